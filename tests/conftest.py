@@ -1,0 +1,24 @@
+import matplotlib
+import pytest
+import torch
+
+matplotlib.use("Agg")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where the contract tests run, e.g. cuda")
+
+
+@pytest.fixture
+def device(request):
+    name = request.config.getoption("--device")
+    if name.startswith("cuda") and not torch.cuda.is_available():
+        pytest.skip("--device cuda needs a CUDA device")
+    return torch.device(name)
+
+
+@pytest.fixture
+def randn():
+    """Seeded float64 normals that leave the global generator alone."""
+    generator = torch.Generator().manual_seed(0)
+    return lambda *shape: torch.randn(shape, generator=generator, dtype=torch.float64)

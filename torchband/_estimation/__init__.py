@@ -1,0 +1,1 @@
+"""The ridge estimator and its confidence sets."""

@@ -1,0 +1,104 @@
+"""Confidence ellipsoids from a summary of the data. docs/guarantees.md has the proofs."""
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from torchband import _checks
+from torchband._estimation import thresholds
+from torchband._estimation.ellipsoid import Ellipsoid
+from torchband._estimation.regularizer import Regularizer
+from torchband._estimation.summary import Summary
+from torchband._linalg.triangular import has_full_rank, least_squares, log_det, triangularize
+
+
+def confidence_set(
+    summary: Summary,
+    regularizer: Regularizer,
+    *,
+    noise_std: float | None,
+    delta: float,
+    norm_bound: float | None,
+    method: str,
+) -> Ellipsoid:
+    """Check the arguments of `Ridge.confidence_set`, and build the set that they ask for."""
+    delta = _checks.probability("delta", delta)
+    _checks.one_of("method", method, ("auto", "paper"))
+    if noise_std is not None:
+        noise_std = _checks.non_negative("noise_std", noise_std)
+    if norm_bound is not None:
+        norm_bound = _checks.non_negative("norm_bound", norm_bound)
+    _require_valid_weights(summary, noise_known=noise_std is not None)
+    if method == "paper":
+        regularizer.require_definite("for method='paper'")
+    if noise_std is not None and norm_bound is not None and regularizer.is_definite:
+        return _about_ridge(summary, regularizer, noise_std, delta, norm_bound, method)
+    if method == "paper":
+        raise ValueError(
+            f"method='paper' needs noise_std and norm_bound, got {noise_std} and {norm_bound}"
+        )
+    return _about_least_squares(summary, regularizer, noise_std, delta)
+
+
+def _about_ridge(
+    summary: Summary,
+    regularizer: Regularizer,
+    noise_std: float,
+    delta: float,
+    norm_bound: float,
+    method: str,
+) -> Ellipsoid:
+    factor = summary.ridge_factor[..., :-1, :-1]
+    growth = (log_det(factor) - float(log_det(regularizer.factor))).clamp_min(0)
+    bias = regularizer.largest_eigenvalue**0.5 * norm_bound
+    if method == "paper":
+        radius = thresholds.paper_radius(growth, noise_std, delta, bias)
+    else:
+        radius = (noise_std**2 * thresholds.level(growth, delta) + bias**2).sqrt()
+    return Ellipsoid(least_squares(summary.ridge_factor), factor, radius)
+
+
+def _about_least_squares(
+    summary: Summary, regularizer: Regularizer, noise_std: float | None, delta: float
+) -> Ellipsoid:
+    """‖b − Gθ‖² in the (G + P)⁻¹ norm ≤ σ²Λ, where P is W₀, or I if W₀ is singular."""
+    data = summary.data_factor[..., :-1, :-1]
+    _require_bounded(
+        has_full_rank(data, summary.count),
+        "the rows do not span the space; add rows, or pass noise_std and norm_bound with a "
+        "positive definite regularizer",
+    )
+    mixture = regularizer if regularizer.is_definite else Regularizer.parse(1.0, data.shape[-1])
+    mixture_factor = mixture.factor.to(data)
+    relative = solve_triangular(mixture_factor, data, upper=True, left=False)
+    spectrum = torch.linalg.svdvals(relative).square()
+    variance: Tensor | float
+    if noise_std is None:
+        residual = summary.data_factor[..., -1, -1].square()
+        variance = thresholds.noise_variance_bound(
+            spectrum, residual, summary.weighted_count, 1.0, delta
+        ).to(data)
+        _require_bounded(variance.isfinite(), "the rows are too few to bound the noise; add rows")
+        delta *= thresholds.SET_SHARE
+    else:
+        variance = noise_std**2
+    # G (G + P)⁻¹ G = MᵀM, with M = (R C⁻¹)ᵀ R for the factors R of G and C of G + P.
+    shrunk = solve_triangular(triangularize(data, mixture_factor), data, upper=True, left=False)
+    radius = (variance * thresholds.mixture_level(spectrum, 1.0, delta)).sqrt()
+    return Ellipsoid(least_squares(summary.data_factor), triangularize(shrunk.mT @ data), radius)
+
+
+def _require_valid_weights(summary: Summary, noise_known: bool) -> None:
+    if not _checks.holds(summary.max_weight <= 1):
+        raise ValueError(
+            "a confidence set needs every weight to be at most 1, as a larger one magnifies its "
+            f"row's noise, got {summary.max_weight.max().item()}; divide the weights by that"
+        )
+    if not noise_known and not _checks.holds(summary.log_weight == 0):
+        raise ValueError("noise_std=None needs every weight to be 0 or 1, got others")
+
+
+def _require_bounded(bounded: Tensor, cause: str) -> None:
+    if not _checks.holds(bounded):
+        entry = f" for batch entry {tuple((~bounded).nonzero()[0].tolist())}" * (bounded.ndim > 0)
+        raise ValueError(f"the confidence set is still unbounded{entry}: {cause}")

@@ -1,0 +1,88 @@
+"""A batch of ellipsoids."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular, vector_norm
+
+from torchband import _checks
+from torchband._linalg.batched import full_precision
+from torchband._linalg.triangular import inverse
+
+
+@dataclass(frozen=True, eq=False)
+class Ellipsoid:
+    """The sets {θ : ‖factor (θ − center)‖ ≤ radius}.
+
+    Attributes:
+        center: (*batch, d).
+        factor: (*batch, d, d), upper triangular and invertible.
+        radius: (*batch,).
+    """
+
+    center: Tensor
+    factor: Tensor
+    radius: Tensor
+
+    def contains(self, theta: _checks.ArrayLike) -> Tensor:
+        """Whether each set holds `theta` (..., d), which broadcasts against `center`."""
+        theta = _like("theta", theta, self.center)
+        try:
+            torch.broadcast_shapes(theta.shape[:-1], self.center.shape[:-1])
+            fits = theta.shape[-1:] == self.center.shape[-1:]
+        except RuntimeError:
+            fits = False
+        if not fits:
+            raise ValueError(
+                f"theta must have shape {tuple(self.center.shape)} or "
+                f"({self.center.shape[-1]},), got {tuple(theta.shape)}"
+            )
+        with full_precision(theta.device):
+            offset = self.factor @ (theta - self.center).unsqueeze(-1)
+        return vector_norm(offset, dim=(-2, -1)) <= self.radius
+
+    def upper_bound(self, x: _checks.ArrayLike) -> Tensor:
+        """The largest ⟨x, θ⟩ in each set, with the shapes of `Ridge.width`."""
+        return predict(self.center, x) + width(self.factor, x, self.radius)
+
+    def lower_bound(self, x: _checks.ArrayLike) -> Tensor:
+        """The smallest ⟨x, θ⟩ in each set, with the shapes of `Ridge.width`."""
+        return predict(self.center, x) - width(self.factor, x, self.radius)
+
+    @property
+    def semi_axes(self) -> Tensor:
+        """(*batch, d, d): the columns are the semi-axes, longest first."""
+        directions, lengths, _ = torch.linalg.svd(inverse(self.factor))
+        return directions * (lengths * self.radius.unsqueeze(-1)).unsqueeze(-2)
+
+
+def predict(center: Tensor, x: _checks.ArrayLike) -> Tensor:
+    """⟨x, center⟩: (*batch, n) for x (*batch, n, d) or (n, d), and (*batch,) for x (d,)."""
+    rows, single = _queries(x, center)
+    with full_precision(rows.device):
+        values = (rows @ center.unsqueeze(-1)).squeeze(-1)
+    return values.squeeze(-1) if single else values
+
+
+def width(factor: Tensor, x: _checks.ArrayLike, scale: Tensor | None = None) -> Tensor:
+    """scale · ‖factor⁻ᵀx‖, with the shapes of `predict`."""
+    rows, single = _queries(x, factor[..., 0])
+    values = vector_norm(solve_triangular(factor, rows, upper=True, left=False), dim=-1)
+    values = values if scale is None else values * scale.unsqueeze(-1)
+    return values.squeeze(-1) if single else values
+
+
+def _queries(x: _checks.ArrayLike, center: Tensor) -> tuple[Tensor, bool]:
+    x = _like("x", x, center)
+    batch, dim = tuple(center.shape[:-1]), center.shape[-1]
+    if x.shape[-1:] != (dim,) or not _checks.broadcasts_to(x.shape[:-2], batch):
+        raise ValueError(
+            f"x must have shape (*batch, n, {dim}), (n, {dim}) or ({dim},) with batch {batch}, "
+            f"got {tuple(x.shape)}"
+        )
+    return (x.unsqueeze(0), True) if x.ndim == 1 else (x, False)
+
+
+def _like(name: str, value: _checks.ArrayLike, center: Tensor) -> Tensor:
+    return _checks.real_tensor(name, value, dtype=center.dtype, device=center.device)

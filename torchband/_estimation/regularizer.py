@@ -1,0 +1,87 @@
+"""The regularizer W₀, given as a number, a diagonal or a matrix."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchband import _checks
+from torchband._linalg.triangular import triangularize
+
+
+@dataclass(frozen=True)
+class Regularizer:
+    """A checked W₀, in float64 on the CPU."""
+
+    matrix: Tensor
+    factor: Tensor
+    """(d, d), upper triangular, with factorᵀ factor = W₀."""
+    rank: int
+
+    @classmethod
+    def parse(cls, value: _checks.ArrayLike, dim: int) -> "Regularizer":
+        given = _checks.real_tensor("regularizer", value).detach().cpu()
+        matrix = as_matrix(given.double(), dim)
+        scales = matrix.diagonal()
+        if (scales < 0).any():
+            raise ValueError(f"regularizer must not be negative, got {scales.min().item()}")
+        if torch.equal(matrix, scales.diag()):
+            return cls(matrix, scales.sqrt().diag(), int(scales.count_nonzero()))
+        return cls._from_dense(matrix, rounding=4 * dim * torch.finfo(given.dtype).eps)
+
+    @classmethod
+    def _from_dense(cls, matrix: Tensor, rounding: float) -> "Regularizer":
+        # Scaled to a unit diagonal, so that no verdict depends on the features' units.
+        scales = matrix.diagonal().sqrt()
+        scales = torch.where(scales > 0, scales, 1.0)
+        scaled = matrix / scales.outer(scales)
+        if (scaled - scaled.T).abs().max() > rounding**0.5:
+            row, column = divmod(int((scaled - scaled.T).abs().argmax()), len(matrix))
+            raise ValueError(
+                f"regularizer must be symmetric, got {matrix[row, column].item()} at "
+                f"({row}, {column}) and {matrix[column, row].item()} at ({column}, {row})"
+            )
+        values, vectors = torch.linalg.eigh((scaled + scaled.T) / 2)
+        if values[0] < -rounding * values[-1]:
+            raise ValueError(
+                "regularizer must be positive semi-definite, got a negative eigenvalue, "
+                f"{torch.linalg.eigvalsh(matrix)[0].item():.3g}"
+            )
+        kept = values > rounding * values[-1] / len(matrix)
+        root = (values * kept).sqrt().unsqueeze(-1) * vectors.T * scales
+        return cls((matrix + matrix.T) / 2, triangularize(root), int(kept.sum()))
+
+    @property
+    def is_definite(self) -> bool:
+        return self.rank == len(self.matrix)
+
+    @property
+    def is_isotropic(self) -> bool:
+        return torch.equal(self.matrix, as_matrix(self.matrix[0, 0], len(self.matrix)))
+
+    @property
+    def largest_eigenvalue(self) -> float:
+        return float(torch.linalg.eigvalsh(self.matrix)[-1])
+
+    def require_definite(self, reason: str) -> None:
+        if not self.is_definite:
+            raise ValueError(
+                f"regularizer must be positive definite {reason}, "
+                f"got one of rank {self.rank} in dimension {len(self.matrix)}"
+            )
+
+    def rows(self, like: Tensor) -> Tensor:
+        """The pseudo-observations [factor 0], (d, d + 1), with the dtype and device of `like`."""
+        return torch.nn.functional.pad(self.factor, (0, 1)).to(like)
+
+
+def as_matrix(value: Tensor, dim: int) -> Tensor:
+    """W₀ as (d, d); gradients pass through."""
+    if value.shape in ((), (dim,)):
+        return value.expand(dim).diag()
+    if value.shape == (dim, dim):
+        return value
+    raise ValueError(
+        f"regularizer must be a number or have shape ({dim},) or ({dim}, {dim}), "
+        f"got {tuple(value.shape)}"
+    )

@@ -1,0 +1,46 @@
+"""Bounds that hold at all times under any policy. docs/guarantees.md proves each one.
+
+A `spectrum` is the eigenvalues (..., d) of G, and `rho` the precision of the Gaussian mixture.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchband._linalg.batched import total
+
+# With σ unknown, δ pays for three events. Any fixed split is valid.
+SET_SHARE, ENERGY_SHARE, PROJECTION_SHARE = 0.9, 0.09, 0.01
+
+
+def level(log_det: Tensor, delta: float) -> Tensor:
+    """Λ = log det + 2 log(1/δ)."""
+    return log_det - 2 * math.log(delta)
+
+
+def mixture_level(spectrum: Tensor, rho: Tensor | float, delta: float) -> Tensor:
+    """Λ_ρ, with log det(I + G/ρ)."""
+    rho = rho.unsqueeze(-1) if isinstance(rho, Tensor) else rho
+    return level(total((spectrum / rho).log1p()), delta)
+
+
+def paper_radius(log_det: Tensor, noise_std: Tensor | float, delta: float, bias: float) -> Tensor:
+    """β of Theorem 1, from log det(W W₀⁻¹) and bias = √λ_max(W₀)·S."""
+    return noise_std * level(log_det, delta).sqrt() + bias
+
+
+def noise_energy_floor(count: Tensor, delta: float) -> Tensor:
+    """The value that Ση²/σ² stays above, for Gaussian noise."""
+    tilts = 2.0 ** torch.arange(-11, 5, dtype=torch.float64, device=count.device)
+    penalty = 2 * math.log(len(tilts) / (ENERGY_SHARE * delta))
+    return ((count.unsqueeze(-1) * tilts.log1p() - penalty) / tilts).amax(-1)
+
+
+def noise_variance_bound(
+    spectrum: Tensor, residual: Tensor, count: Tensor, rho: float, delta: float
+) -> Tensor:
+    """An upper bound on σ² from the least-squares residual; infinite while rows are too few."""
+    fitted = (1 + rho / spectrum.amin(-1)) * mixture_level(spectrum, rho, PROJECTION_SHARE * delta)
+    freedom = noise_energy_floor(count, delta) - fitted
+    return torch.where(freedom > 0, residual / freedom, torch.inf)

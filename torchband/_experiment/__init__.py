@@ -1,0 +1,1 @@
+"""Ask and tell, for rewards from the real world."""

@@ -1,0 +1,1 @@
+"""Action sets, and the policies that choose from them."""

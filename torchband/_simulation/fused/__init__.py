@@ -1,0 +1,1 @@
+"""The Numba engine. Only `engine` is imported from outside, and only when it will run."""

@@ -1,0 +1,1 @@
+"""Stop rules, and the evidence that they read."""
