@@ -76,12 +76,12 @@ def _about_least_squares(
     if noise_std is None:
         residual = summary.data_factor[..., -1, -1].square()
         variance = thresholds.noise_variance_bound(
-            spectrum, residual, summary.weighted_count, 1.0, delta
+            spectrum, residual, summary.weighted_count, delta
         ).to(data)
         _require_bounded(variance.isfinite(), "the rows are too few to bound the noise; add rows")
-        delta *= thresholds.SET_SHARE
     else:
         variance = noise_std**2
+    delta = thresholds.set_delta(delta, noise_known=noise_std is not None)
     # G (G + P)⁻¹ G = MᵀM, with M = (R C⁻¹)ᵀ R for the factors R of G and C of G + P.
     shrunk = solve_triangular(triangularize(data, mixture_factor), data, upper=True, left=False)
     radius = (variance * thresholds.mixture_level(spectrum, 1.0, delta)).sqrt()

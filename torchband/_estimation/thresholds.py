@@ -14,6 +14,11 @@ from torchband._linalg.batched import total
 SET_SHARE, ENERGY_SHARE, PROJECTION_SHARE = 0.9, 0.09, 0.01
 
 
+def set_delta(delta: float, noise_known: bool) -> float:
+    """The part of δ that the confidence set itself may spend."""
+    return delta if noise_known else SET_SHARE * delta
+
+
 def level(log_det: Tensor, delta: float) -> Tensor:
     """Λ = log det + 2 log(1/δ)."""
     return log_det - 2 * math.log(delta)
@@ -34,13 +39,11 @@ def noise_energy_floor(count: Tensor, delta: float) -> Tensor:
     """The value that Ση²/σ² stays above, for Gaussian noise."""
     tilts = 2.0 ** torch.arange(-11, 5, dtype=torch.float64, device=count.device)
     penalty = 2 * math.log(len(tilts) / (ENERGY_SHARE * delta))
-    return ((count.unsqueeze(-1) * tilts.log1p() - penalty) / tilts).amax(-1)
+    return ((count.unsqueeze(-1).double() * tilts.log1p() - penalty) / tilts).amax(-1)
 
 
-def noise_variance_bound(
-    spectrum: Tensor, residual: Tensor, count: Tensor, rho: float, delta: float
-) -> Tensor:
+def noise_variance_bound(spectrum: Tensor, residual: Tensor, count: Tensor, delta: float) -> Tensor:
     """An upper bound on σ² from the least-squares residual; infinite while rows are too few."""
-    fitted = (1 + rho / spectrum.amin(-1)) * mixture_level(spectrum, rho, PROJECTION_SHARE * delta)
+    fitted = (1 + 1 / spectrum.amin(-1)) * mixture_level(spectrum, 1.0, PROJECTION_SHARE * delta)
     freedom = noise_energy_floor(count, delta) - fitted
     return torch.where(freedom > 0, residual / freedom, torch.inf)

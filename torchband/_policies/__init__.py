@@ -1,1 +1,1 @@
-"""Action sets, and the policies that choose from them."""
+"""Policies. Each is written once, and serves both `simulate` and `Experiment`."""

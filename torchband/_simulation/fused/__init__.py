@@ -1,1 +1,1 @@
-"""The Numba engine. Only `engine` is imported from outside, and only when it will run."""
+"""The Numba engine. Only `scope` may be imported before it is certain to run."""

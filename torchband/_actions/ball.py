@@ -1,0 +1,35 @@
+"""The unit ball."""
+
+import torch
+from torch import Tensor
+
+from torchband._actions.frame import Frame
+from torchband._linalg.batched import axis, direction
+from torchband._linalg.principal_axes import farthest_direction
+
+
+class Ball:
+    """The `ActionSet` of all vectors of norm at most 1."""
+
+    def __init__(self, dim: int, device: torch.device) -> None:
+        self.dim = dim
+        self.frame = Frame.identity(dim, device)
+
+    def best(self, theta: Tensor) -> Tensor:
+        return direction(theta)
+
+    def optimistic(self, center: Tensor, root: Tensor, radius: Tensor) -> Tensor:
+        return farthest_direction(center, root, radius)
+
+    def informative(self, root: Tensor) -> Tensor:
+        origin = torch.zeros_like(root[..., 0])
+        return farthest_direction(origin, root, torch.ones_like(origin[..., 0]))
+
+    def random(self, normals: Tensor) -> Tensor:
+        return direction(normals)
+
+    def after_basis(self, round: Tensor, choice: Tensor) -> Tensor:
+        return choice * (round >= self.dim).to(choice.dtype) + axis(round, choice)
+
+    def vector(self, choice: Tensor) -> Tensor:
+        return choice

@@ -1,0 +1,81 @@
+"""Coordinates that are free of the features' units, and cover only what the actions span."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+# Stands in for no prior at all: 1e-8 of one measurement in each direction.
+_FLAT_PRIOR_ROOT = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Coordinates φ = matrix θ, in which a basis of actions is orthonormal.
+
+    Only the first `rank` coordinates move any reward. With full rank, `matrix` is triangular.
+    """
+
+    matrix: Tensor
+    inverse: Tensor
+    rank: int
+
+    @classmethod
+    def identity(cls, dim: int, device: torch.device) -> "Frame":
+        matrix = torch.eye(dim, dtype=torch.float64, device=device)
+        return cls(matrix, matrix, dim)
+
+    @classmethod
+    def spanning(cls, arms: Tensor) -> tuple["Frame", Tensor]:
+        """The frame of arms (K, d), in float64, and the indices of its basis."""
+        rounding = 4 * arms.shape[1] * torch.finfo(arms.dtype).eps
+        arms = arms.double()
+        units = arms.abs().amax(0)
+        units = torch.where(units > 0, units, 1.0)
+        scaled = arms / units
+        lengths = vector_norm(scaled, dim=-1, keepdim=True)
+        bearings = scaled / torch.where(lengths > 0, lengths, 1.0)
+        _, spread, axes = torch.linalg.svd(torch.linalg.qr(bearings, mode="r").R)
+        rank = int((spread > rounding * spread[0]).sum())
+        if rank == 0:
+            raise ValueError("arms must include one that is not zero, got only zeros")
+        basis = _greatest_volume(torch.linalg.qr(scaled @ axes[:rank].T).Q)
+        matrix = torch.cat([torch.linalg.qr(arms[basis], mode="r").R, axes[rank:] * units])
+        inverse = torch.linalg.inv(matrix / units) / units.unsqueeze(-1)
+        return cls(matrix, inverse, rank), basis
+
+    def to(self, device: torch.device) -> "Frame":
+        return Frame(self.matrix.to(device), self.inverse.to(device), self.rank)
+
+    def features(self, x: Tensor) -> Tensor:
+        """Actions (..., d) as (..., rank), so that ⟨x, θ⟩ = ⟨features, φ⟩."""
+        return x @ self.inverse[:, : self.rank]
+
+    def spans(self, x: Tensor) -> Tensor:
+        """Whether each action (..., d) lies in the span, to single precision."""
+        coordinates = x @ self.inverse
+        outside = vector_norm(coordinates[..., self.rank :], dim=-1)
+        return outside <= 1e-5 * vector_norm(coordinates, dim=-1)
+
+    @property
+    def flat_prior(self) -> Tensor:
+        """(d, d): rows of a regularizer too weak to matter at the actions' scale."""
+        return self.matrix * _FLAT_PRIOR_ROOT
+
+    @property
+    def flat_root(self) -> Tensor:
+        """The inverse of `flat_prior`."""
+        return self.inverse / _FLAT_PRIOR_ROOT
+
+
+def _greatest_volume(rows: Tensor) -> Tensor:
+    """Indices of independent rows, each the farthest from the span of those before it."""
+    chosen = []
+    for _ in range(rows.shape[1]):
+        lengths = vector_norm(rows, dim=-1)
+        # The first of those that tie up to rounding, so that the basis does not depend on units.
+        chosen.append(int((lengths >= lengths.max() * (1 - 1e-9)).byte().argmax()))
+        pivot = rows[chosen[-1]] / lengths[chosen[-1]]
+        rows = rows - (rows @ pivot).outer(pivot)
+    return torch.tensor(sorted(chosen), device=rows.device)

@@ -1,0 +1,54 @@
+"""The ridge fit inside a simulation, where θ is known to the simulator."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchband._linalg.batched import dot, matvec, trials_last
+
+
+class Fit(NamedTuple):
+    """One fit for each trial.
+
+    It follows the error θ̂ − θ rather than θ̂, so that a large θ costs no digits.
+    """
+
+    error: Tensor
+    root: Tensor
+    """(trials, d, d), with W⁻¹ = root rootᵀ."""
+    log_det: Tensor
+    """log det(W W₀⁻¹)."""
+    objective: Tensor
+    """‖y − Xθ̂‖² + θ̂ᵀW₀θ̂."""
+
+    @classmethod
+    def start(cls, theta: Tensor, root: Tensor, *, shared_root: bool = False) -> "Fit":
+        """Before any data. A `shared_root` takes no memory, and cannot be updated."""
+        roots = root.to(theta).expand(len(theta), -1, -1)
+        zeros = (theta.new_zeros(len(theta)) for _ in range(2))
+        return cls(-theta, roots if shared_root else trials_last(roots), *zeros)
+
+    def updated(self, x: Tensor, noise: Tensor) -> "Fit":
+        """After the reward ⟨x, θ⟩ + noise, by Potter's square-root update, in O(d²)."""
+        spread = matvec(self.root.mT, x)
+        gain, leverage = matvec(self.root, spread), dot(spread, spread)
+        surprise, variance = noise - dot(x, self.error), 1 + leverage
+        step = surprise / variance
+        shrink = gain / (variance + variance.sqrt()).unsqueeze(-1)
+        return Fit(
+            self.error.addcmul(gain, step.unsqueeze(-1)),
+            self.root.addcmul(shrink.unsqueeze(-1), spread.unsqueeze(-2), value=-1),
+            self.log_det + leverage.log1p(),
+            self.objective.addcmul(surprise, step),
+        )
+
+    def updated_along_eigenvector(self, x: Tensor, noise: Tensor, eigenvalue: Tensor) -> "Fit":
+        """The error alone, in O(d), for a unit x with Wx = eigenvalue · x."""
+        step = (noise - dot(x, self.error)) / (eigenvalue + 1)
+        return self._replace(error=self.error.addcmul(x, step.unsqueeze(-1)))
+
+
+def estimated_noise_std(objective: Tensor, count: Tensor) -> Tensor:
+    """The σ that maximises the marginal likelihood. For policies; it certifies nothing."""
+    return torch.sqrt(objective / count.clamp_min(1))

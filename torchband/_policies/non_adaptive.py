@@ -1,0 +1,70 @@
+"""Policies that never look at a reward."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchband import _checks
+from torchband._actions.arms import Arms
+from torchband._linalg.batched import axis
+from torchband._policies.protocol import Context, Policy, State
+
+
+@dataclass(frozen=True)
+class Uniform(Policy):
+    """A uniformly random unit vector or arm."""
+
+    def draws(self, dim: int) -> int:
+        return dim
+
+    def act(self, state: State, context: Context) -> tuple[Tensor, State]:
+        return context.actions.random(context.normals), state
+
+
+@dataclass(frozen=True, eq=False)
+class FixedDesign(Policy):
+    """Pull the arm that lags farthest behind its share, so none is ever a whole pull ahead.
+
+    Args:
+        weights: (K,), each arm's share, such as `optimal_design(arms).weights`. Any scale.
+    """
+
+    weights: _checks.ArrayLike
+
+    def __post_init__(self) -> None:
+        weights = _checks.real_tensor("weights", self.weights, dtype=torch.float64)
+        if weights.ndim != 1:
+            raise ValueError(f"weights must have shape (K,), got {tuple(weights.shape)}")
+        if (weights < 0).any() or not weights.any():
+            raise ValueError(f"weights must be non-negative and not all zero, got {weights}")
+        object.__setattr__(self, "weights", weights.detach().cpu().clone())
+
+    def init(self, context: Context) -> State:
+        self._require_matching_arms(context)
+        shares = (self.weights / self.weights.sum()).to(context.estimate.device)
+        return {"shares": shares, "lag": torch.zeros_like(shares)}
+
+    def act(self, state: State, context: Context) -> tuple[Tensor, State]:
+        self._require_matching_arms(context)
+        lag = state["lag"] + state["shares"]
+        arm = lag.argmax()
+        return arm.expand(len(context.estimate)), {**state, "lag": lag - axis(arm, lag)}
+
+    def _require_matching_arms(self, context: Context) -> None:
+        actions = context.actions
+        if not isinstance(actions, Arms) or len(actions) != len(self.weights):
+            raise ValueError(
+                f"FixedDesign needs {len(self.weights)} arms, one for each of its weights, "
+                f"got {len(actions) if isinstance(actions, Arms) else 'the unit ball'}"
+            )
+
+
+@dataclass(frozen=True)
+class Informative(Policy):
+    """Measure what is least known. It has no state, so it can continue from any rows."""
+
+    least_squares = True
+
+    def act(self, state: State, context: Context) -> tuple[Tensor, State]:
+        return context.actions.informative(context.root), state

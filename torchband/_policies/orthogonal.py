@@ -1,0 +1,45 @@
+"""Algorithm 1 of the paper."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchband._actions.ball import Ball
+from torchband._linalg.batched import axis, direction, dot
+from torchband._policies.protocol import Context, Policy, State
+
+
+@dataclass(frozen=True)
+class Orthogonal(Policy):
+    """Play orthonormal bases of the unit ball, each starting along the current estimate.
+
+    With no data the estimate is 0, and the basis is the standard one.
+    """
+
+    def init(self, context: Context) -> State:
+        _require_ball(context)
+        return {"aim": torch.zeros_like(context.estimate), "step": torch.zeros_like(context.round)}
+
+    def act(self, state: State, context: Context) -> tuple[Tensor, State]:
+        _require_ball(context)
+        step, dim = state["step"], context.estimate.shape[-1]
+        starting = (step == 0).to(context.estimate.dtype)
+        aim = state["aim"].lerp(direction(context.estimate), starting)
+        action = _reflected_axis(aim, step).lerp(aim, starting)
+        return action, {"aim": aim, "step": (step + 1) % dim}
+
+
+def _reflected_axis(aim: Tensor, index: Tensor) -> Tensor:
+    """The image of a later axis under the Householder reflection that takes e₁ to ∓aim."""
+    first, target = aim[:, :1], axis(index, aim)
+    mirror = aim.addcmul(torch.ones_like(first).copysign(first), axis(0, aim))
+    return mirror * (dot(aim, target).unsqueeze(-1) / (-1 - first.abs())) + target
+
+
+def _require_ball(context: Context) -> None:
+    if not isinstance(context.actions, Ball):
+        raise ValueError(
+            "Orthogonal needs the unit ball, got a finite set of arms; its counterpart there is "
+            "FixedDesign(optimal_design(arms).weights)"
+        )

@@ -1,0 +1,109 @@
+"""What a policy is given, and what it returns."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+
+from torchband import _checks
+from torchband._actions.ball import Ball
+from torchband._actions.protocol import ActionSet
+from torchband._stopping.rules import StopRule
+
+State = dict[str, Tensor]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Context:
+    """What is known before a round, for a batch of trials. Read it; do not write to it.
+
+    Attributes:
+        estimate: (trials, d), the ridge estimate.
+        root: (trials, d, d), a square root of W⁻¹ = root rootᵀ.
+        log_det: (trials,), log det(W W₀⁻¹).
+        noise_std: (trials,), the noise's sub-Gaussian constant, or an estimate if it is unknown.
+        normals: (trials, `Policy.draws(d)`), fresh standard normals.
+        round: (), the number of actions before this one, as an integer tensor.
+        actions: the action set, whose methods turn directions into choices.
+        regularizer_norm: the largest eigenvalue of W₀.
+        stop: the stop rule, or None.
+    """
+
+    estimate: Tensor
+    root: Tensor
+    log_det: Tensor
+    noise_std: Tensor
+    normals: Tensor
+    round: Tensor
+    actions: ActionSet
+    regularizer_norm: float
+    stop: StopRule | None
+
+
+@runtime_checkable
+class Policy(Protocol):
+    """A rule for choosing actions. Subclass it and write `act`.
+
+    A policy is pure: it keeps nothing on itself and draws no random numbers of its own, so that
+    one object can serve many threads, be compiled, and be resumed from a file.
+
+    Attributes:
+        least_squares: set it to True to be shown the fit under a vanishing regularizer, which
+            is free of the ridge estimate's bias and of the features' units.
+    """
+
+    least_squares: bool = False
+
+    def draws(self, dim: int) -> int:
+        """How many standard normals `act` needs for each trial and round. None by default."""
+        return 0
+
+    def init(self, context: Context) -> State:
+        """The state before the first round: a dict of tensors, empty by default."""
+        return {}
+
+    @abstractmethod
+    def act(self, state: State, context: Context) -> tuple[Tensor, State]:
+        """This round's choice and the next state.
+
+        The choice is (trials, d) with norm at most 1 on the unit ball, and (trials,) indices
+        among arms. The methods of `context.actions` return whichever applies.
+        """
+
+
+def check_policy(policy: Policy, dim: int) -> None:
+    if isinstance(policy, type) or not isinstance(policy, Policy):
+        raise TypeError(
+            f"policy must be an instance of a torchband.Policy, such as Orthogonal(), "
+            f"got {policy!r}"
+        )
+    _checks.integer(f"{type(policy).__name__}.draws(dim)", policy.draws(dim), minimum=0)
+
+
+def checked_act(policy: Policy, state: State, context: Context) -> tuple[Tensor, State]:
+    """`policy.act`, with the shapes and types that it returns checked, but not the values."""
+    result, like = policy.act(state, context), context.estimate
+    name = f"{type(policy).__name__}.act"
+    if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[0], Tensor)):
+        raise TypeError(f"{name} must return (choice, state), got {type(result).__name__}")
+    choice, state = result
+    on_ball = isinstance(context.actions, Ball)
+    shape, dtype = (like.shape, like.dtype) if on_ball else (like.shape[:1], torch.int64)
+    if choice.shape != shape or choice.dtype != dtype:
+        raise ValueError(
+            f"{name} must choose {'vectors' if on_ball else 'arm indices'} of shape "
+            f"{tuple(shape)} and {dtype}, got {tuple(choice.shape)} and {choice.dtype}"
+        )
+    if not isinstance(state, dict) or not all(isinstance(v, Tensor) for v in state.values()):
+        raise TypeError(f"{name} must return its state as a dict of tensors, got {state!r}")
+    return choice, state
+
+
+def require_inside_ball(policy: Policy, squared_norms: Tensor) -> None:
+    if not _checks.holds(squared_norms <= 1 + 1e-4):  # leaves room for float32 rounding
+        raise ValueError(
+            f"{type(policy).__name__}.act must choose finite actions of norm at most 1, "
+            f"got norm {squared_norms.max().sqrt().item():.6g}"
+        )

@@ -1,0 +1,56 @@
+"""Shares the tiles of one job among the ranks of a process group."""
+
+import hashlib
+from typing import Any
+
+import torch.distributed as dist
+
+from torchband._simulation.job import Engine, Job
+from torchband._simulation.runner import Totals, run_tiles, tile_spans
+
+
+def run_sharded(job: Job, engine: Engine, group: Any, progress: bool | None) -> Totals:
+    """Every rank returns the totals of all trials, or every rank raises."""
+    rank, settings = dist.get_rank(group), _settings(job, engine)
+    for other, theirs in enumerate(_exchange(settings, group)):
+        for name, value in settings.items():
+            if theirs[name] != value:
+                raise ValueError(
+                    f"{name} must be the same on all ranks, got {value} on rank {rank} and "
+                    f"{theirs[name]} on rank {other}"
+                )
+    spans = tile_spans(job, engine)[rank :: dist.get_world_size(group)]
+    try:
+        totals = run_tiles(job, engine, spans, progress if rank == 0 else False)
+    except Exception as error:
+        _exchange(repr(error), group)  # or the others would wait until the group's timeout
+        raise
+    for other, failure in enumerate(_exchange(None, group)):
+        if failure is not None:
+            raise RuntimeError(f"rank {other} failed: {failure}")
+    for tensor in totals:
+        if tensor is not None:
+            dist.all_reduce(tensor, group=group)
+    return totals
+
+
+def _exchange(value: object, group: Any) -> list[Any]:
+    values: list[Any] = [None] * dist.get_world_size(group)
+    dist.all_gather_object(values, value, group)
+    return values
+
+
+def _settings(job: Job, engine: Engine) -> dict[str, object]:
+    digest = hashlib.blake2s(digest_size=4)
+    for part in (job.bandit.theta, job.bandit.arms, job.bandit.noise, job.regularizer.matrix):
+        if part is not None:
+            digest.update(part.encode() if isinstance(part, str) else part.numpy().tobytes())
+    return {
+        "policy": type(job.policy).__name__,
+        "bandit": repr(job.bandit),
+        "the checksum of theta, arms, noise and regularizer": digest.hexdigest(),
+        "known_noise": job.noise_std is not None,
+        **{name: getattr(job, name) for name in ("rounds", "trials", "seed", "dtype", "stop")},
+        "engine": engine.name,
+        "the tile size": engine.tile_size,
+    }

@@ -1,0 +1,173 @@
+"""A Numba type that holds one number for each of `WIDTH` trials, as an LLVM vector.
+
+Kernels read like code for one trial, and every operation is a SIMD instruction by construction,
+whatever d is and whatever LLVM's loop vectoriser would have made of it.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+# Several registers wide, so that independent instructions hide each other's latency.
+WIDTH = 64
+
+# Kernels allocate nothing, so they can do without reference counts.
+OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+inlined = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+outlined = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+
+Lanes = Any
+"""In annotations: one value for each trial of a group."""
+LaneArray = Any
+"""In annotations: an array of `Lanes`."""
+
+
+class _LanesType(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _LanesType) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
+
+
+@intrinsic
+def as_lanes(_: Any, array: Any) -> Any:
+    """View a C-contiguous array (..., WIDTH) as an array (...) of lanes."""
+    if array.layout != "C":
+        return None
+    result = types.Array(_LanesType(array.dtype), array.ndim - 1, "C", aligned=False)
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        source = context.make_array(array)(context, builder, args[0])
+        view = context.make_array(result)(context, builder)
+        context.populate_array(
+            view,
+            data=builder.bitcast(source.data, view.data.type),
+            shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
+            strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
+            itemsize=context.get_constant(types.intp, WIDTH * array.dtype.bitwidth // 8),
+            meminfo=None,
+        )
+        return view._getvalue()
+
+    return result(array), generate
+
+
+def _as_vector(context: Any, builder: Any, value: Any, source: Any, target: _LanesType) -> Any:
+    """Broadcast a scalar, or change the precision of lanes."""
+    vector = context.get_value_type(target)
+    if source == target:
+        return value
+    if isinstance(source, _LanesType):
+        widening = source.dtype.bitwidth < target.dtype.bitwidth
+        return (builder.fpext if widening else builder.fptrunc)(value, vector)
+    scalar, index = context.cast(builder, value, source, target.dtype), ir.IntType(32)
+    first = builder.insert_element(vector(ir.Undefined), scalar, index(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(index, WIDTH)(None))
+
+
+def _define(function: Any, emit: Callable[..., Any], returns: Any = None) -> Any:
+    """Teach Numba `function` on lanes and scalars, in the precision of the first lanes given."""
+
+    def first_lanes(kinds: Any) -> Any:
+        return next((kind for kind in kinds if isinstance(kind, _LanesType)), None)
+
+    class Typing(AbstractTemplate):
+        key = function
+
+        def generic(self, kinds: Any, _: Any) -> Any:
+            lanes = first_lanes(kinds)
+            return None if lanes is None else (lanes if returns is None else returns)(*map(types.unliteral, kinds))
+
+    infer_global(function, types.Function(Typing))
+
+    @lower_builtin(function, _LanesType, types.VarArg(types.Any))
+    @lower_builtin(function, types.Number, _LanesType)
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes, pairs = first_lanes(signature.args), zip(args, signature.args, strict=True)
+        return emit(builder, *(_as_vector(context, builder, *pair, lanes) for pair in pairs))
+
+    return function
+
+
+def _kernel_function(emit: Callable[..., Any], returns: Any = None) -> Any:
+    def function(*operands: Lanes) -> Lanes:
+        raise TypeError("lanes exist only inside a compiled kernel")
+
+    return _define(function, emit, returns)
+
+
+def _llvm(builder: Any, name: str, result: Any, *args: Any, **options: Any) -> Any:
+    element = "f32" if isinstance(args[-1].type.element, ir.FloatType) else "f64"
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    function = cgutils.get_or_insert_function(
+        builder.module, signature, f"llvm.{name}.v{WIDTH}{element}"
+    )
+    return builder.call(function, args, **options)
+
+
+def _elementwise(name: str) -> Callable[..., Any]:
+    return lambda builder, *args: _llvm(builder, name, args[0].type, *args)
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    # Fused multiply-add is the only liberty taken with IEEE arithmetic.
+    return lambda builder, left, right: getattr(builder, name)(left, right, flags=["contract"])
+
+
+def _choose_if(comparison: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+
+
+def _greater(builder: Any, left: Any, right: Any) -> Any:
+    return builder.uitofp(builder.fcmp_ordered(">", left, right), left.type)
+
+
+def _nonzero(builder: Any, flags: Any) -> Any:
+    return builder.fcmp_ordered("!=", flags, flags.type(None))
+
+
+def _any(builder: Any, flags: Any) -> Any:
+    bits = builder.bitcast(_nonzero(builder, flags), ir.IntType(WIDTH))
+    return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+
+def _sum(builder: Any, values: Any) -> Any:
+    zero = values.type.element(-0.0)
+    return _llvm(builder, "vector.reduce.fadd", zero.type, zero, values, fastmath=["reassoc"])
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _arithmetic(_instruction))
+    _define(getattr(operator, f"i{_name}"), _arithmetic(_instruction))
+_define(operator.gt, _greater)  # flags are lanes of 0 and 1
+_define(abs, _elementwise("fabs"))
+sqrt = _kernel_function(_elementwise("sqrt"))
+log = _kernel_function(_elementwise("log"))
+copysign = _kernel_function(_elementwise("copysign"))
+maximum = _kernel_function(_choose_if(">"))
+minimum = _kernel_function(_choose_if("<"))
+where = _kernel_function(lambda builder, flags, a, b: builder.select(_nonzero(builder, flags), a, b))
+like = _kernel_function(lambda _, template, value: value)
+any_lane = _kernel_function(_any, types.boolean)
+sum_lanes = _kernel_function(_sum, types.float64)  # for float64 lanes
+
+
+@intrinsic
+def double(_: Any, value: Any) -> Any:
+    """Lanes, or a scalar, as float64 lanes."""
+    result = _LanesType(types.float64)
+    return result(value), lambda context, builder, _, args: _as_vector(
+        context, builder, args[0], value, result
+    )

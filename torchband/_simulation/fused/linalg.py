@@ -1,0 +1,168 @@
+"""Small vectors and matrices of lanes. The twin of `torchband._linalg`."""
+
+from torchband._simulation.fused.lanes import (
+    LaneArray,
+    Lanes,
+    any_lane,
+    copysign,
+    inlined,
+    like,
+    maximum,
+    outlined,
+    sqrt,
+    where,
+)
+
+_MOST_SWEEPS = 30
+
+
+@inlined
+def dot(left: LaneArray, right: LaneArray) -> Lanes:
+    result = left[0] * right[0]
+    for i in range(1, len(left)):
+        result += left[i] * right[i]
+    return result
+
+
+@inlined
+def normalize(vector: LaneArray, eps: float, tiny: float) -> None:
+    """To unit length in place, and to e₁ where it is too small to have a direction."""
+    square = dot(vector, vector)
+    usable = square > tiny / eps
+    scale = where(usable, 1 / sqrt(square), 0)
+    for i in range(len(vector)):
+        vector[i] *= scale
+    vector[0] = where(usable, vector[0], 1)
+
+
+@inlined
+def potter(columns: LaneArray, x: LaneArray, spread: LaneArray, gain: LaneArray) -> Lanes:
+    """Add xxᵀ to W, given the columns of a root of W⁻¹ as rows. Returns 1 + xᵀW⁻¹x.
+
+    Leaves W⁻¹x, for the earlier W, in `gain`.
+    """
+    dim = len(x)
+    for j in range(dim):
+        spread[j] = dot(columns[j], x)
+    variance = 1 + dot(spread, spread)
+    shrink = 1 / (variance + sqrt(variance))
+    for i in range(dim):
+        entry = columns[0, i] * spread[0]
+        for j in range(1, dim):
+            entry += columns[j, i] * spread[j]
+        gain[i] = entry
+        entry *= shrink
+        for j in range(dim):
+            columns[j, i] -= entry * spread[j]
+    return variance
+
+
+@outlined
+def orthogonalize(rows: LaneArray, squares: LaneArray, eps: float, tiny: float) -> None:
+    """Rotate pairs of rows until all are orthogonal, and leave their squared norms in `squares`.
+
+    rowsᵀ rows stays the same, so these are its eigenvectors and eigenvalues (one-sided Jacobi).
+    """
+    dim = len(rows)
+    for _ in range(_MOST_SWEEPS):
+        for i in range(dim):
+            squares[i] = dot(rows[i], rows[i])
+        rotated = False
+        for i in range(dim):
+            for j in range(i + 1, dim):
+                overlap, scale = dot(rows[i], rows[j]), squares[i] + squares[j]
+                if not any_lane(abs(overlap) > scale * (2 * eps)):
+                    continue
+                rotated = True
+                twist, spread = 2 * overlap / scale, (squares[j] - squares[i]) / scale
+                reach = maximum(abs(spread) + sqrt(spread * spread + twist * twist), tiny**0.5)
+                tangent = twist / copysign(reach, spread)
+                cosine = 1 / sqrt(1 + tangent * tangent)
+                sine = cosine * tangent
+                for k in range(dim):
+                    left, right = rows[i, k], rows[j, k]
+                    rows[i, k], rows[j, k] = cosine * left - sine * right, cosine * right + sine * left
+                squares[i] -= tangent * overlap
+                squares[j] += tangent * overlap
+        if not rotated:
+            return
+
+
+@outlined
+def farthest_direction(
+    vector: LaneArray,
+    columns: LaneArray,
+    radius: Lanes,
+    scratch: LaneArray,
+    eps: float,
+    tiny: float,
+    newton_steps: int,
+) -> None:
+    """Replace the centre `vector` by a multiple of the ellipsoid's farthest point.
+
+    The method is that of `torchband._linalg.principal_axes.farthest_direction`.
+    """
+    dim, values, offsets, weights, gaps = len(vector), scratch[0], scratch[1], scratch[2], scratch[3]
+    orthogonalize(columns, values, eps, tiny)
+    largest = values[0]
+    for i in range(1, dim):
+        largest = maximum(largest, values[i])
+    scale = 1 / maximum(radius * sqrt(largest), eps * sqrt(dot(vector, vector)) + tiny**0.5)
+    shift, unmoved = like(largest, 0), like(largest, 1)
+    for i in range(dim):
+        ratio, length = values[i] / largest, sqrt(values[i])
+        offset = dot(columns[i], vector) * scale / length
+        longest = unmoved * (1 - (largest > values[i]))
+        unmoved -= longest
+        offset = copysign(maximum(abs(offset), longest * eps), offset)
+        offsets[i], weights[i], gaps[i] = offset / length, sqrt(ratio) * offset, 1 - ratio
+        shift = maximum(shift, abs(weights[i]) - gaps[i])
+    for _ in range(newton_steps):
+        norm_squared = slope = like(shift, 0)
+        for i in range(dim):
+            reciprocal = 1 / (shift + gaps[i])
+            term = weights[i] * reciprocal
+            norm_squared += term * term
+            slope += term * term * reciprocal
+        excess = sqrt(norm_squared) - 1
+        shift += excess * norm_squared / slope
+        if not any_lane(excess > eps**0.5):  # the step just taken has squared the error
+            break
+    for k in range(dim):
+        vector[k] = like(shift, 0)
+    for i in range(dim):
+        coordinate = offsets[i] / (shift + gaps[i])
+        for k in range(dim):
+            vector[k] += coordinate * columns[i, k]
+
+
+@inlined
+def cholesky(gram: LaneArray, factor: LaneArray, rounding: float) -> Lanes:
+    """Fill the upper `factor` from the upper triangle of `gram`. Flags where it is invertible."""
+    determined = like(gram[0, 0], 1)
+    for i in range(len(gram)):
+        scale = determined
+        for j in range(i, len(gram)):
+            entry = gram[i, j]
+            for k in range(i):
+                entry -= factor[k, i] * factor[k, j]
+            if j == i:
+                determined *= entry > rounding * gram[i, i]
+                scale = 1 / sqrt(entry)
+            factor[j, i] = like(entry, 0)
+            factor[i, j] = entry * scale
+    return determined
+
+
+@inlined
+def solve(factor: LaneArray, vector: LaneArray) -> None:
+    """Replace `vector` by (factorᵀ factor)⁻¹ vector."""
+    dim = len(vector)
+    for i in range(dim):
+        for k in range(i):
+            vector[i] -= factor[k, i] * vector[k]
+        vector[i] /= factor[i, i]
+    for i in range(dim - 1, -1, -1):
+        for k in range(i + 1, dim):
+            vector[i] -= factor[i, k] * vector[k]
+        vector[i] /= factor[i, i]

@@ -1,0 +1,96 @@
+"""The result of a simulation."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchband import _checks
+from torchband._simulation.job import Job
+from torchband._simulation.runner import Totals
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Run:
+    """What `simulate` returns.
+
+    Curves are float64 means over all trials, and entry i is after round i + 1. A trial that
+    has stopped keeps its last error and adds no more regret.
+
+    Attributes:
+        mse: (rounds,), the ridge estimate's squared error.
+        mse_stderr: (rounds,), the standard error of `mse`. Infinite for a single trial.
+        regret: (rounds,), cumulative.
+        theta: (trials, d), the true parameters.
+        estimate: (trials, d), the ridge estimate when each trial ended.
+        engine: "torch" or "fused".
+        stopped: (trials,), whether the rule fired within the budget. This and the next three
+            are None without a stop rule.
+        stop_time: (trials,), the rounds played: the budget for a trial that did not stop.
+        answer: (trials, d), or (trials,) arm indices. Certified only where `stopped`.
+        wrong: (trials,), whether the trial stopped on an answer that is off by more than ε.
+        pulls: (K,), the mean number of pulls of each arm; None on the unit ball.
+    """
+
+    mse: Tensor
+    mse_stderr: Tensor
+    regret: Tensor
+    theta: Tensor
+    estimate: Tensor
+    engine: str
+    stopped: Tensor | None = None
+    stop_time: Tensor | None = None
+    answer: Tensor | None = None
+    wrong: Tensor | None = None
+    pulls: Tensor | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"Run({len(self.theta)} trials, {len(self.mse)} rounds, engine={self.engine!r}, "
+            f"final mse={self.mse[-1].item():.4g})"
+        )
+
+
+def finish(job: Job, totals: Totals, engine: str, dtype: torch.dtype) -> Run:
+    """Turn sums into means, and judge the answers."""
+    first, second, regret = totals.sums.unbind(-1)
+    estimate, verdicts = totals.theta + totals.error, {}
+    if job.stop is not None:
+        assert totals.answer is not None
+        stopped = totals.stop_time > 0
+        stop_time = torch.where(stopped, totals.stop_time, job.rounds)
+        kept = totals.error.double().square().sum(-1)
+        first = first + _carried_forward(kept, stop_time, job.rounds)
+        second = second + _carried_forward(kept.square(), stop_time, job.rounds)
+        guess = job.stop._guess(estimate, job.actions)
+        answer = torch.where(stopped.view(-1, *[1] * (guess.ndim - 1)), totals.answer, guess)
+        exact = answer.double() if answer.is_floating_point() else answer
+        loss = job.stop._loss(exact, totals.theta.double(), job.actions)
+        verdicts = {
+            "stopped": stopped,
+            "stop_time": stop_time,
+            "answer": answer.to(dtype) if answer.is_floating_point() else answer,
+            "wrong": stopped & (loss > job.stop.epsilon),
+        }
+    if not _checks.holds(second.isfinite() & regret.isfinite()):
+        raise ValueError(
+            f"theta and noise_std must be small enough for {job.dtype}, got errors that overflow "
+            "it; rescale them or use dtype=torch.float64"
+        )
+    mse = first / job.trials
+    spread = (second / job.trials - mse.square()).clamp_min(0)
+    return Run(
+        mse=mse,
+        mse_stderr=(spread / (job.trials - 1)).sqrt() if job.trials > 1 else mse + torch.inf,
+        regret=(regret / job.trials).clamp_min(0).cumsum(0),  # only rounding is ever below 0
+        theta=totals.theta.to(dtype),
+        estimate=estimate.to(dtype),
+        engine=engine,
+        pulls=None if totals.pulls is None else totals.pulls / job.trials,
+        **verdicts,
+    )
+
+
+def _carried_forward(values: Tensor, stop_time: Tensor, rounds: int) -> Tensor:
+    """(rounds,): the sum of `values` over the trials that stopped before each round."""
+    return values.new_zeros(rounds + 1).index_add_(0, stop_time, values).cumsum(0)[:-1]

@@ -1,0 +1,101 @@
+"""One round for a tile of trials: the definition that the fused engine is tested against."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchband._actions.arms import Arms
+from torchband._estimation.recursive import Fit, estimated_noise_std
+from torchband._linalg.batched import dot, trials_last
+from torchband._policies.protocol import Context, State, checked_act
+from torchband._simulation.job import Job
+from torchband._stopping.evidence import Moments
+
+
+class World(NamedTuple):
+    """What no round changes."""
+
+    theta: Tensor
+    best_reward: Tensor
+    noise_std: Tensor | None
+
+
+class Carry(NamedTuple):
+    """What passes from round to round."""
+
+    round: Tensor
+    fit: Fit
+    flat_fit: Fit | None
+    """The fit that a `least_squares` policy sees."""
+    moments: Moments | None
+    """Sums since the stop rule was last asked."""
+    policy_state: State
+
+
+class Played(NamedTuple):
+    choice: Tensor
+    squared_error: Tensor
+    regret: Tensor
+
+
+class Round:
+    """A pure step, with all that depends on the job settled beforehand so that it compiles."""
+
+    def __init__(self, job: Job) -> None:
+        self._policy, self._actions, self._stop = job.policy, job.actions, job.stop
+        self._isotropic, self._regularizer_norm = job.isotropic, job.regularizer_norm
+        self._prior_root, self._noise_std, self._draws = job.prior_root, job.noise_std, job.draws
+
+    def begin(self, theta: Tensor) -> tuple[World, Carry]:
+        actions, size = self._actions, len(theta)
+        noise_std = None if self._noise_std is None else theta.new_full((size,), self._noise_std)
+        world = World(theta, dot(actions.vector(actions.best(theta)), theta), noise_std)
+        carry = Carry(
+            theta.new_zeros((), dtype=torch.int64),
+            Fit.start(theta, self._prior_root, shared_root=self._isotropic),
+            Fit.start(theta, actions.frame.flat_root) if self._policy.least_squares else None,
+            Moments.zeros(theta, actions.frame.rank, self._isotropic) if self._stop else None,
+            {},
+        )
+        context = self._context(world, carry, theta.new_zeros(size, self._draws))
+        return world, carry._replace(policy_state=self._policy.init(context))
+
+    def play(
+        self, world: World, carry: Carry, noise: Tensor, normals: Tensor
+    ) -> tuple[Carry, Played]:
+        """One round, from noise (size,) and normals (size, draws)."""
+        actions, (round, fit, flat_fit, moments, state) = self._actions, carry
+        choice, state = checked_act(self._policy, state, self._context(world, carry, normals))
+        x = actions.vector(choice)
+        if x.stride(0) != 1:
+            x = trials_last(x)
+        if self._isotropic:
+            blocks = (round // actions.dim).to(x.dtype)
+            fit = fit.updated_along_eigenvector(x, noise, blocks + self._regularizer_norm)
+        else:
+            fit = fit.updated(x, noise)
+        if flat_fit is not None:
+            flat_fit = flat_fit.updated(x, noise)
+        if moments is not None:
+            on_arms = isinstance(actions, Arms)
+            moments = moments.updated(trials_last(actions.frame.features(x)) if on_arms else x, noise)
+        played = Played(choice, dot(fit.error, fit.error), world.best_reward - dot(x, world.theta))
+        return Carry(round + 1, fit, flat_fit, moments, state), played
+
+    def _context(self, world: World, carry: Carry, normals: Tensor) -> Context:
+        fit = carry.fit if carry.flat_fit is None else carry.flat_fit
+        noise_std = world.noise_std
+        return Context(
+            estimate=world.theta + fit.error,
+            root=fit.root,
+            log_det=fit.log_det,
+            noise_std=(
+                estimated_noise_std(fit.objective, carry.round) if noise_std is None else noise_std
+            ),
+            normals=normals,
+            round=carry.round,
+            actions=self._actions,
+            regularizer_norm=self._regularizer_norm,
+            stop=self._stop,
+        )
