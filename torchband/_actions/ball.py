@@ -29,7 +29,7 @@ class Ball:
         return direction(normals)
 
     def after_basis(self, round: Tensor, choice: Tensor) -> Tensor:
-        return choice * (round >= self.dim).to(choice.dtype) + axis(round, choice)
+        return (choice.T * (round >= self.dim).to(choice.dtype) + axis(round, choice)[:, None]).T
 
     def vector(self, choice: Tensor) -> Tensor:
         return choice

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchband._linalg.batched import dot, matvec, trials_last
+from torchband._linalg.batched import dot, matvec, scaled, trials_last
 
 
 class Fit(NamedTuple):
@@ -32,14 +32,14 @@ class Fit(NamedTuple):
     def updated(self, x: Tensor, noise: Tensor) -> "Fit":
         """After the reward ⟨x, θ⟩ + noise, by Potter's square-root update, in O(d²)."""
         spread = matvec(self.root.mT, x)
-        gain, leverage = matvec(self.root, spread), dot(spread, spread)
-        surprise, variance = noise - dot(x, self.error), 1 + leverage
+        gain, variance = matvec(self.root, spread), dot(spread, spread) + 1
+        surprise = noise - dot(x, self.error)
         step = surprise / variance
-        shrink = gain / (variance + variance.sqrt()).unsqueeze(-1)
+        shrink = scaled(gain, (variance + variance.sqrt()).reciprocal())
         return Fit(
             self.error.addcmul(gain, step.unsqueeze(-1)),
             self.root.addcmul(shrink.unsqueeze(-1), spread.unsqueeze(-2), value=-1),
-            self.log_det + leverage.log1p(),
+            self.log_det + variance.log(),
             self.objective.addcmul(surprise, step),
         )
 

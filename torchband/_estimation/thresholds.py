@@ -8,8 +8,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchband._linalg.batched import total
-
 # With σ unknown, δ pays for three events. Any fixed split is valid.
 SET_SHARE, ENERGY_SHARE, PROJECTION_SHARE = 0.9, 0.09, 0.01
 
@@ -27,7 +25,7 @@ def level(log_det: Tensor, delta: float) -> Tensor:
 def mixture_level(spectrum: Tensor, rho: Tensor | float, delta: float) -> Tensor:
     """Λ_ρ, with log det(I + G/ρ)."""
     rho = rho.unsqueeze(-1) if isinstance(rho, Tensor) else rho
-    return level(total((spectrum / rho).log1p()), delta)
+    return level((spectrum / rho).log1p().sum(-1), delta)
 
 
 def paper_radius(log_det: Tensor, noise_std: Tensor | float, delta: float, bias: float) -> Tensor:

@@ -18,31 +18,26 @@ def trials_last(tensor: Tensor) -> Tensor:
     return tensor.movedim(0, -1).clone(memory_format=torch.contiguous_format).movedim(-1, 0)
 
 
-def total(vector: Tensor) -> Tensor:
-    """The sum over the last axis."""
-    return vector.movedim(-1, 0).sum(0)
-
-
 def dot(left: Tensor, right: Tensor) -> Tensor:
-    return total(left * right)
+    return torch.linalg.vecdot(left, right)
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """(trials, m, d) times (trials, d)."""
-    columns, weights = matrix.permute(2, 1, 0), vector.T.unsqueeze(1)
+    columns, weights = matrix.permute(2, 1, 0), vector.T
     if len(columns) > _MAX_UNROLLED:
-        return (columns * weights).sum(0).T
+        return (columns * weights.unsqueeze(1)).sum(0).T
     # Accumulating in place spares a temporary of the matrix's size, which would leave the cache.
-    (first, *others), (weight, *other_weights) = columns.unbind(), weights.unbind()
-    result = first * weight
-    for column, weight in zip(others, other_weights, strict=True):
+    (column, weight), *others = zip(columns.unbind(), weights.unbind(), strict=True)
+    result = column * weight
+    for column, weight in others:
         result.addcmul_(column, weight)
     return result.T
 
 
-def add_outer_(matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """matrix += left rightᵀ, in place."""
-    return matrix.addcmul_(left.unsqueeze(-1), right.unsqueeze(-2))
+def scaled(vector: Tensor, factor: Tensor) -> Tensor:
+    """(trials, d) times (trials,)."""
+    return (vector.T * factor).T
 
 
 def axis(index: Tensor | int, like: Tensor) -> Tensor:
@@ -52,12 +47,11 @@ def axis(index: Tensor | int, like: Tensor) -> Tensor:
 
 def direction(vector: Tensor) -> Tensor:
     """vector / ‖vector‖, and e₁ where the vector is too small to have a direction."""
-    square = dot(vector, vector).unsqueeze(-1)
-    limits = torch.finfo(vector.dtype)
-    # Arithmetic in place of torch.where, whose CPU kernel is not vectorised.
-    usable = (square - limits.tiny / limits.eps).clamp_min_(0).sign_()
-    scaled = vector * (usable * square.clamp_min(limits.tiny).rsqrt())
-    return scaled.addcmul_(1 - usable, axis(0, vector))
+    square, limits = dot(vector, vector), torch.finfo(vector.dtype)
+    vanishing = (square < limits.tiny / limits.eps).to(vector.dtype)
+    result = vector.T * (square + vanishing).rsqrt()
+    result[0].add_(vanishing)
+    return result.T
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -66,7 +60,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     for step in range(matrix.shape[-1]):
         row = work[:, step, step:]
         row *= row[:, :1].rsqrt()
-        add_outer_(work[:, step + 1 :, step + 1 :], -row[:, 1:], row[:, 1:])
+        work[:, step + 1 :, step + 1 :].addcmul_(row[:, 1:, None], row[:, None, 1:], value=-1)
         work[:, step + 1 :, step] = 0
     return work
 

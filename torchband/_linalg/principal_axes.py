@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchband._linalg.batched import direction, dot, matvec, total
+from torchband._linalg.batched import direction, dot, matvec
 
 # Newton's method is slowest beside the degenerate case, where each step still divides the error
 # in the optimal value by 5. A fixed count spares a host read.
@@ -58,6 +58,6 @@ def farthest_direction(center: Tensor, root: Tensor, radius: Tensor) -> Tensor:
     shift = (weights.abs() - gaps).amax(-1, keepdim=True)  # left of the root: Newton then climbs
     for _ in range(NEWTON_STEPS[center.dtype]):
         terms = (weights / (shift + gaps)).square()
-        norm_squared, slope = total(terms), total(terms / (shift + gaps))
+        norm_squared, slope = terms.sum(-1), (terms / (shift + gaps)).sum(-1)
         shift = shift + ((norm_squared.sqrt() - 1) * norm_squared / slope).unsqueeze(-1)
     return direction(matvec(vectors, offsets / (shift + gaps)))

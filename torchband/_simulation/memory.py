@@ -1,4 +1,4 @@
-"""Refuse at once what cannot fit in memory."""
+"""How much memory there is, and refusing at once what cannot fit."""
 
 from pathlib import Path
 
@@ -25,6 +25,15 @@ def require(device: torch.device, needs: dict[str, int]) -> None:
             f"this run needs about {_size(needed)} of memory, most of it for {largest}, "
             f"but {device} has {_size(present)}"
         )
+
+
+def keep_heap_warm() -> None:
+    """Free one large, untouched block.
+
+    glibc then stops returning smaller ones to the system (see M_MMAP_THRESHOLD in mallopt(3)).
+    Otherwise every round's temporaries are paged in anew, which can double the time.
+    """
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def _size(count: int) -> str:

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from torchband._actions.arms import Arms
 from torchband._linalg.batched import full_precision
+from torchband._simulation import memory
 from torchband._simulation.job import Engine, Job, Outcome
 from torchband._simulation.streams import Streams
 
@@ -90,6 +91,7 @@ def run_tiles(job: Job, engine: Engine, spans: list[range], progress: bool | Non
             report(job.rounds - played)
             return span, sums[:played], theta, tile.outcome()
 
+    memory.keep_heap_warm()
     with bar, _workers(engine, cancelled) as map_in_order:
         # Adding in tile order keeps the sums the same from run to run.
         for result in map_in_order(run_tile, spans):

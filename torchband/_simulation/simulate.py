@@ -5,6 +5,7 @@ import torch
 from torchband import _checks
 from torchband._actions.arms import action_set
 from torchband._estimation.regularizer import Regularizer
+from torchband._linalg.batched import full_precision
 from torchband._policies.protocol import Policy, check_policy
 from torchband._simulation import memory
 from torchband._simulation.bandit import LinearBandit
@@ -76,7 +77,8 @@ def simulate(
     processes = 1 if group is None else torch.distributed.get_world_size(group)
     chosen = _choose_engine(job, engine, compile, processes)
     memory.require(device, _memory_needs(job, chosen))
-    chosen.prepare()
+    with torch.no_grad(), full_precision(device):
+        chosen.prepare()
     if group is None:
         totals = run_tiles(job, chosen, tile_spans(job, chosen), progress)
     else:

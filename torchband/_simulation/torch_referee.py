@@ -42,4 +42,5 @@ class Referee:
             self.error[trials] = carry.fit.error[trials]
             self.answer[trials] = answer[trials].to(self.answer.dtype)
             self.remaining -= len(trials)
-        return carry._replace(moments=Moments(*map(torch.zeros_like, recent)))
+        emptied = Moments(*map(torch.zeros_like, recent))
+        return carry._replace(moments=emptied, live=self.live.to(job.dtype))

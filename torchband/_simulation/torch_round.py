@@ -8,6 +8,7 @@ from torch import Tensor
 from torchband._actions.arms import Arms
 from torchband._estimation.recursive import Fit, estimated_noise_std
 from torchband._linalg.batched import dot, trials_last
+from torchband._policies.builtin import is_builtin
 from torchband._policies.protocol import Context, State, checked_act
 from torchband._simulation.job import Job
 from torchband._stopping.evidence import Moments
@@ -31,12 +32,11 @@ class Carry(NamedTuple):
     moments: Moments | None
     """Sums since the stop rule was last asked."""
     policy_state: State
-
-
-class Played(NamedTuple):
-    choice: Tensor
-    squared_error: Tensor
-    regret: Tensor
+    live: Tensor
+    """1 for the trials that count, and 0 for the others."""
+    pulls: Tensor | None
+    squared_norms: Tensor | None
+    """The largest action of a user's policy, kept on the device and checked at the end."""
 
 
 class Round:
@@ -47,7 +47,7 @@ class Round:
         self._isotropic, self._regularizer_norm = job.isotropic, job.regularizer_norm
         self._prior_root, self._noise_std, self._draws = job.prior_root, job.noise_std, job.draws
 
-    def begin(self, theta: Tensor) -> tuple[World, Carry]:
+    def begin(self, theta: Tensor, live: Tensor) -> tuple[World, Carry]:
         actions, size = self._actions, len(theta)
         noise_std = None if self._noise_std is None else theta.new_full((size,), self._noise_std)
         world = World(theta, dot(actions.vector(actions.best(theta)), theta), noise_std)
@@ -57,15 +57,19 @@ class Round:
             Fit.start(theta, actions.frame.flat_root) if self._policy.least_squares else None,
             Moments.zeros(theta, actions.frame.rank, self._isotropic) if self._stop else None,
             {},
+            live.to(theta.dtype),
+            theta.new_zeros(len(actions)) if isinstance(actions, Arms) else None,
+            None if isinstance(actions, Arms) or is_builtin(self._policy) else theta.new_zeros(size),
         )
         context = self._context(world, carry, theta.new_zeros(size, self._draws))
         return world, carry._replace(policy_state=self._policy.init(context))
 
     def play(
         self, world: World, carry: Carry, noise: Tensor, normals: Tensor
-    ) -> tuple[Carry, Played]:
-        """One round, from noise (size,) and normals (size, draws)."""
-        actions, (round, fit, flat_fit, moments, state) = self._actions, carry
+    ) -> tuple[Carry, Tensor]:
+        """One round, from noise (size,) and normals (size, draws). Also a row of sums."""
+        actions = self._actions
+        round, fit, flat_fit, moments, state, live, pulls, squared_norms = carry
         choice, state = checked_act(self._policy, state, self._context(world, carry, normals))
         x = actions.vector(choice)
         if x.stride(0) != 1:
@@ -80,8 +84,14 @@ class Round:
         if moments is not None:
             on_arms = isinstance(actions, Arms)
             moments = moments.updated(trials_last(actions.frame.features(x)) if on_arms else x, noise)
-        played = Played(choice, dot(fit.error, fit.error), world.best_reward - dot(x, world.theta))
-        return Carry(round + 1, fit, flat_fit, moments, state), played
+        if pulls is not None:
+            pulls = pulls.index_add(0, choice, live)
+        if squared_norms is not None:
+            squared_norms = squared_norms.maximum(dot(x, x))
+        error = (dot(fit.error, fit.error) * live).double()
+        regret = ((world.best_reward - dot(x, world.theta)) * live).double()
+        sums = torch.stack([error.sum(), dot(error, error), regret.sum()])
+        return Carry(round + 1, fit, flat_fit, moments, state, live, pulls, squared_norms), sums
 
     def _context(self, world: World, carry: Carry, normals: Tensor) -> Context:
         fit = carry.fit if carry.flat_fit is None else carry.flat_fit
