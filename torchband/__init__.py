@@ -22,7 +22,7 @@ _HOMES = {
     "EstimateWithin": "_stopping.rules",
     "BestAction": "_stopping.rules",
     "sample_size": "theory._planner",
-    "optimal_design": "_design.optimal",
+    "optimal_design": "_actions.design",
     "LinearBandit": "_simulation.bandit",
     "simulate": "_simulation.simulate",
     "Run": "_simulation.run",
@@ -57,7 +57,7 @@ if _TYPE_CHECKING:
     from torchband import bayes as bayes
     from torchband import plot as plot
     from torchband import theory as theory
-    from torchband._design.optimal import optimal_design
+    from torchband._actions.design import optimal_design
     from torchband._estimation.ellipsoid import Ellipsoid
     from torchband._estimation.one_shot import ridge_estimate
     from torchband._estimation.ridge import Ridge

@@ -40,7 +40,7 @@ class Frame:
         rank = int((spread > rounding * spread[0]).sum())
         if rank == 0:
             raise ValueError("arms must include one that is not zero, got only zeros")
-        basis = _greatest_volume(torch.linalg.qr(scaled @ axes[:rank].T).Q)
+        basis = greatest_volume(torch.linalg.qr(scaled @ axes[:rank].T).Q)
         matrix = torch.cat([torch.linalg.qr(arms[basis], mode="r").R, axes[rank:] * units])
         inverse = torch.linalg.inv(matrix / units) / units.unsqueeze(-1)
         return cls(matrix, inverse, rank), basis
@@ -69,7 +69,7 @@ class Frame:
         return self.inverse / _FLAT_PRIOR_ROOT
 
 
-def _greatest_volume(rows: Tensor) -> Tensor:
+def greatest_volume(rows: Tensor) -> Tensor:
     """Indices of independent rows, each the farthest from the span of those before it."""
     chosen = []
     for _ in range(rows.shape[1]):

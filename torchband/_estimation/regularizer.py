@@ -1,6 +1,7 @@
 """The regularizer W₀, given as a number, a diagonal or a matrix."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torchband import _checks
 from torchband._linalg.triangular import triangularize
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Regularizer:
     """A checked W₀, in float64 on the CPU."""
 
@@ -59,7 +60,7 @@ class Regularizer:
     def is_isotropic(self) -> bool:
         return torch.equal(self.matrix, as_matrix(self.matrix[0, 0], len(self.matrix)))
 
-    @property
+    @cached_property
     def largest_eigenvalue(self) -> float:
         return float(torch.linalg.eigvalsh(self.matrix)[-1])
 

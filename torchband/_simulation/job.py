@@ -43,10 +43,6 @@ class Job:
         return type(self.policy) is Orthogonal and self.regularizer.is_isotropic
 
     @cached_property
-    def regularizer_norm(self) -> float:
-        return self.regularizer.largest_eigenvalue
-
-    @cached_property
     def prior_root(self) -> Tensor:
         return inverse(self.regularizer.factor).to(self.device, self.dtype)
 

@@ -46,8 +46,11 @@ class Streams:
     def rounds(self, stride: int) -> Iterator[tuple[int, Tensor, Tensor]]:
         """The first round, noise (n, size) and normals (n, draws, size) of each stretch."""
         job = self._job
-        for chunk in range(0, job.rounds, CHUNK_ROUNDS):
-            noise = self._noise_chunk()[: job.rounds - chunk]
+        # A CPU generator gives the same numbers in chunks of any length. A CUDA one does not.
+        length = max(CHUNK_ROUNDS, min(stride, job.rounds))
+        for chunk in range(0, job.rounds, length):
+            drawn = min(length, max(CHUNK_ROUNDS, job.rounds - chunk))
+            noise = self._noise_chunk(drawn)[: job.rounds - chunk]
             for offset in range(0, len(noise), stride):
                 part = noise[offset : offset + stride]
                 if job.draws:
@@ -56,15 +59,15 @@ class Streams:
                     normals = part.new_empty(len(part), 0, len(self._span))
                 yield chunk + offset, part, normals.to(job.dtype)
 
-    def _noise_chunk(self) -> Tensor:
+    def _noise_chunk(self, length: int) -> Tensor:
         kind, scale = self._noise, self._job.bandit.noise_std
         if isinstance(kind, Tensor):
             picks = self._draw(
-                _NOISE, (CHUNK_ROUNDS,), lambda out, g: out.random_(len(kind), generator=g), torch.int32
+                _NOISE, (length,), lambda out, g: out.random_(len(kind), generator=g), torch.int32
             )
             noise = kind[picks]
         else:
-            noise = self._draw(_NOISE, (CHUNK_ROUNDS,), _FILLS[kind]).to(self._job.dtype)
+            noise = self._draw(_NOISE, (length,), _FILLS[kind]).to(self._job.dtype)
         return noise if scale == 1 else noise.mul_(scale)
 
     def _draw(

@@ -44,7 +44,7 @@ class Round:
 
     def __init__(self, job: Job) -> None:
         self._policy, self._actions, self._stop = job.policy, job.actions, job.stop
-        self._isotropic, self._regularizer_norm = job.isotropic, job.regularizer_norm
+        self._isotropic, self._regularizer_norm = job.isotropic, job.regularizer.largest_eigenvalue
         self._prior_root, self._noise_std, self._draws = job.prior_root, job.noise_std, job.draws
 
     def begin(self, theta: Tensor, live: Tensor) -> tuple[World, Carry]:

@@ -182,6 +182,9 @@ class BestAction(StopRule):
         return Certificate(direction(data.estimate), regret)
 
 
+RULES: dict[str, type[StopRule]] = {"estimate": EstimateWithin, "best-action": BestAction}
+
+
 def _best_arm(
     data: Evidence, arms: Arms, variance: Tensor, delta: float, spectrum: Tensor
 ) -> Certificate:

@@ -1,5 +1,6 @@
 """Lays a tile out for the kernel, and reads the results back."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -17,8 +18,10 @@ from torchband._simulation.streams import BLOCK_TRIALS, CHUNK_ROUNDS
 from torchband._stopping.evidence import pivot_rounding
 from torchband._stopping.rules import rho_scale
 
-# Multiply-adds that one call of the kernel may spend: a fraction of a second.
-_CALL_BUDGET = 2**28
+# One call of the kernel takes at most so many rounds and multiply-adds: a fraction of a second.
+_LONGEST_CALL, _CALL_BUDGET = 768, 2**28
+# A kernel for one d is a quarter faster, and takes seconds to compile.
+_MOST_UNROLLED, _LARGE_JOB = 8, 10**8
 
 
 class FusedEngine:
@@ -32,8 +35,8 @@ class FusedEngine:
         # Costly trials come in smaller tiles, so that a few hundred still fill the threads.
         largest = BLOCK_TRIALS if cost < 2**11 else BLOCK_TRIALS // 4 if cost < 2**18 else WIDTH
         self.tile_size = min(largest, -(-job.trials // WIDTH) * WIDTH)
-        self.stride = max(1, min(CHUNK_ROUNDS, _CALL_BUDGET // (cost * BLOCK_TRIALS)))
-        drawn = 2 * BLOCK_TRIALS * (CHUNK_ROUNDS + self.stride * job.draws)
+        self.stride = max(1, min(_LONGEST_CALL // (1 + job.draws), _CALL_BUDGET // (cost * BLOCK_TRIALS)))
+        drawn = 2 * BLOCK_TRIALS * (CHUNK_ROUNDS + self.stride * (1 + job.draws))
         numbers = self.tile_size * (12 * dim + (2 if job.stop is None else 7) * state) + drawn
         self.tile_bytes = numbers * job.dtype.itemsize
 
@@ -42,7 +45,9 @@ class FusedEngine:
         job = self._job
         theta = torch.zeros(WIDTH, job.actions.dim, dtype=job.dtype, device="cpu")
         tile = self.start(theta, theta[:, 0].bool())
-        tile.advance(0, theta.new_zeros(1, WIDTH), theta.new_zeros(1, job.draws, WIDTH))
+        # If the disk refuses the compiled kernel, it is still in memory.
+        with contextlib.suppress(OSError):
+            tile.advance(0, theta.new_zeros(1, WIDTH), theta.new_zeros(1, job.draws, WIDTH))
 
     def start(self, theta: Tensor, live: Tensor) -> "FusedTile":
         return FusedTile(self._job, self._settings, self._rule, theta, live)
@@ -52,6 +57,8 @@ class FusedTile:
     def __init__(self, job: Job, settings: Settings, rule: Rule, theta: Tensor, live: Tensor) -> None:
         self._job, self._settings, self._rule = job, settings, rule
         groups, dim = len(theta) // WIDTH, job.actions.dim
+        worth_compiling = dim <= _MOST_UNROLLED and job.trials * job.rounds >= _LARGE_JOB
+        self._unroll = (0,) * dim if worth_compiling else ()
         rows = 0 if job.isotropic else dim
 
         def zeros(*shape: int, dtype: torch.dtype = job.dtype) -> np.ndarray:
@@ -85,6 +92,7 @@ class FusedTile:
     def advance(self, start: int, noise: Tensor, normals: Tensor) -> Tensor:
         sums = np.zeros((len(noise), 3))
         kernel.advance(
+            self._unroll,
             self._settings,
             self._trials,
             self._rule,
@@ -136,9 +144,9 @@ def _settings(job: Job) -> Settings:
         rule=scope.RULES.index(type(job.stop)),
         isotropic=job.isotropic,
         noise_std=-1.0 if job.noise_std is None else job.noise_std,
-        regularizer_norm=job.regularizer_norm,
+        regularizer_norm=job.regularizer.largest_eigenvalue,
         radius_level=-2 * math.log(oful.delta),
-        radius_bias=job.regularizer_norm**0.5 * oful.norm_bound,
+        radius_bias=job.regularizer.largest_eigenvalue**0.5 * oful.norm_bound,
         eps=limits.eps,
         tiny=limits.tiny,
         newton_steps=NEWTON_STEPS[job.dtype],

@@ -12,8 +12,10 @@ from torchband._simulation.fused.lanes import (
     Lanes,
     any_lane,
     as_lanes,
+    assume,
     double,
     inlined,
+    prefetch,
     sqrt,
     sum_lanes,
 )
@@ -30,6 +32,7 @@ def _cached_on_disk(function: Any) -> Any:
 
 @_cached_on_disk
 def advance(
+    unroll: tuple[int, ...],
     settings: Settings,
     trials: Trials,
     rule: Rule,
@@ -41,7 +44,15 @@ def advance(
     energy_floors: ndarray,
     sums: ndarray,
 ) -> None:
-    """Play a stretch of rounds, one group at a time so that its state stays in the cache."""
+    """Play a stretch of rounds, one group at a time so that its state stays in the cache.
+
+    A tuple's length is part of its type, so `unroll`, unless empty, compiles a kernel for one d.
+    """
+    if len(unroll):
+        assume(trials.theta.shape[1] == len(unroll))
+        assume(trials.error.shape[1] == len(unroll))
+        assume(trials.scratch.shape[1] == len(unroll))
+        assume(trials.columns.shape[2] == len(unroll))
     x = as_lanes(trials.scratch)[0]
     for group in range(len(trials.theta)):
         theta, error = as_lanes(trials.theta)[group], as_lanes(trials.error)[group]
@@ -49,6 +60,11 @@ def advance(
         for step in range(len(noise)):
             if not any_lane(scalars[LIVE]):
                 break
+            # A group's noise lies a page apart from round to round, which hardware does not follow.
+            ahead = min(step + 4, len(noise) - 1)
+            prefetch(noise[ahead, group])
+            for draw in range(normals.shape[1]):
+                prefetch(normals[ahead, draw, group])
             round, eta = start + step, as_lanes(noise)[step, group]
             policies.choose(x, settings, trials, group, round, as_lanes(normals)[step])
             _learn(x, eta, settings, trials, group, round)

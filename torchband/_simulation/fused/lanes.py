@@ -6,6 +6,7 @@ whatever d is and whatever LLVM's loop vectoriser would have made of it.
 
 import operator
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 
 from llvmlite import ir
@@ -16,6 +17,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 # Several registers wide, so that independent instructions hide each other's latency.
 WIDTH = 64
+_CACHE_LINE, _INT, _BYTES = 64, ir.IntType(32), cgutils.voidptr_t
 
 # Kernels allocate nothing, so they can do without reference counts.
 OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
@@ -51,17 +53,42 @@ def as_lanes(_: Any, array: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         source = context.make_array(array)(context, builder, args[0])
         view = context.make_array(result)(context, builder)
-        context.populate_array(
-            view,
-            data=builder.bitcast(source.data, view.data.type),
-            shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
-            strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
-            itemsize=context.get_constant(types.intp, WIDTH * array.dtype.bitwidth // 8),
-            meminfo=None,
-        )
+        shape = cgutils.unpack_tuple(builder, source.shape)[:-1]
+        itemsize = context.get_constant(types.intp, WIDTH * array.dtype.bitwidth // 8)
+        # From the shape, so that a size known to the compiler gives strides known to it.
+        strides = [*accumulate(shape[:0:-1], builder.mul, initial=itemsize)][::-1]
+        data = builder.bitcast(source.data, view.data.type)
+        context.populate_array(view, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None)
         return view._getvalue()
 
     return result(array), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any) -> Any:
+    """Start loading the `WIDTH` numbers at the start of `array`."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        data = builder.bitcast(context.make_array(array)(context, builder, args[0]).data, _BYTES)
+        signature = ir.FunctionType(ir.VoidType(), [_BYTES, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        for offset in range(0, WIDTH * array.dtype.bitwidth // 8, _CACHE_LINE):
+            # To read, into every level of the data cache.
+            builder.call(function, [builder.gep(data, [_INT(offset)]), _INT(0), _INT(3), _INT(1)])
+        return context.get_dummy_value()
+
+    return types.none(array), generate
+
+
+@intrinsic
+def assume(_: Any, condition: Any) -> Any:
+    """Tell the compiler a fact that it may rely on."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        builder.assume(args[0])
+        return context.get_dummy_value()
+
+    return types.none(types.boolean), generate
 
 
 def _as_vector(context: Any, builder: Any, value: Any, source: Any, target: _LanesType) -> Any:
@@ -72,9 +99,9 @@ def _as_vector(context: Any, builder: Any, value: Any, source: Any, target: _Lan
     if isinstance(source, _LanesType):
         widening = source.dtype.bitwidth < target.dtype.bitwidth
         return (builder.fpext if widening else builder.fptrunc)(value, vector)
-    scalar, index = context.cast(builder, value, source, target.dtype), ir.IntType(32)
-    first = builder.insert_element(vector(ir.Undefined), scalar, index(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(index, WIDTH)(None))
+    scalar = context.cast(builder, value, source, target.dtype)
+    first = builder.insert_element(vector(ir.Undefined), scalar, _INT(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT, WIDTH)(None))
 
 
 def _define(function: Any, emit: Callable[..., Any], returns: Any = None) -> Any:

@@ -1,0 +1,143 @@
+"""Optimal designs: for a list of arms, what an orthonormal basis is for the ball."""
+
+from dataclasses import dataclass, field
+
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+from torchband import _checks
+from torchband._actions.frame import Frame, greatest_volume
+from torchband._linalg.triangular import inverse, log_det, triangularize
+
+_MOST_STEPS, _POLISHING_STEPS = 500, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """How to share pulls among arms.
+
+    Attributes:
+        weights: (K,), summing to 1, and exactly 0 off a small support.
+        efficiency: a certified lower bound, at most 1, on its quality against the best design.
+    """
+
+    weights: Tensor
+    efficiency: float
+    _features: Tensor = field(repr=False)
+
+    def round(self, n: int) -> Tensor:
+        """(K,): whole numbers of pulls that sum to n.
+
+        This is the efficient rounding of Pukelsheim and Rieder (1992). With fewer pulls than
+        the support has arms, it takes a basis and then the heaviest arms.
+        """
+        n = _checks.integer("n", n, minimum=self._features.shape[1])
+        support = self.weights.nonzero().squeeze(-1)
+        weights = self.weights[support].cpu()
+        if n < len(support):
+            basis = greatest_volume(self._features[support.cpu()] * weights.sqrt().unsqueeze(-1))
+            chosen = weights.index_fill(0, basis, torch.inf).topk(n).indices
+            counts = torch.zeros_like(weights).index_fill(0, chosen, 1)
+        else:
+            counts = ((n - len(support) / 2) * weights).ceil()
+            while counts.sum() < n:
+                counts[(counts / weights).argmin()] += 1
+            while counts.sum() > n:
+                counts[((counts - 1) / weights).argmax()] -= 1
+        return support.new_zeros(len(self.weights)).index_copy(0, support, counts.to(support))
+
+
+def optimal_design(
+    arms: _checks.ArrayLike, criterion: str = "D", *, efficiency: float = 0.9999
+) -> Design:
+    """The weights w that make M = Σw xxᵀ most informative.
+
+    Args:
+        arms: (K, d).
+        criterion: "D" maximises log det M, within the arms' span. "A" minimises tr M⁻¹, the
+            MSE of least squares, and needs arms that span the space.
+        efficiency: the least that must be certified.
+    """
+    matrix, target = _checks.arm_matrix(arms), _checks.probability("efficiency", efficiency)
+    frame, basis = Frame.spanning(matrix.cpu())
+    metric = None
+    if _checks.one_of("criterion", criterion, ("D", "A")) == "A":
+        if frame.rank < matrix.shape[1]:
+            raise ValueError(
+                f"criterion='A' needs arms that span all {matrix.shape[1]} dimensions, got arms "
+                f"that span {frame.rank}; drop the redundant features, or use 'D'"
+            )
+        metric = frame.inverse
+    features = frame.features(matrix.cpu().double())
+    weights = features.new_zeros(len(features)).index_fill(0, basis, 1 / frame.rank)
+    best, certified, polished = weights, 0.0, 0
+    for _ in range(_MOST_STEPS):
+        whitened, importance = _whiten(features, weights, metric)
+        sensitivity = whitened.square() @ importance
+        reached = float(importance.sum() / sensitivity.max())  # the equivalence theorem's bound
+        if reached > certified:
+            best, certified = weights, reached
+        # A few more steps cost little, converge quadratically and clear out stray weights.
+        polished += certified >= target
+        if polished > _POLISHING_STEPS or certified > max(target, 1 - 1e-12):
+            break
+        proposal = _newton_proposal(whitened, importance, weights, sensitivity, metric is None)
+        weights = _line_search(features, weights, proposal, metric)
+    if certified < target:
+        raise RuntimeError(f"efficiency={target} could not be certified, only {certified}")
+    return Design(best.to(matrix.device), min(certified, 1.0), features)
+
+
+def _information_factor(features: Tensor, weights: Tensor) -> Tensor:
+    return triangularize(features[weights > 0] * weights[weights > 0].sqrt().unsqueeze(-1))
+
+
+def _whiten(features: Tensor, weights: Tensor, metric: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The arms in coordinates where M = I, and how much each coordinate's variance counts."""
+    root = inverse(_information_factor(features, weights))
+    if metric is None:
+        return features @ root, root.new_ones(len(root))
+    _, scales, axes = torch.linalg.svd(metric @ root)
+    return features @ (root @ axes.T), (scales / scales[0]).square()
+
+
+def _newton_proposal(
+    whitened: Tensor, importance: Tensor, weights: Tensor, sensitivity: Tensor, is_d: bool
+) -> Tensor:
+    """The weights that minimise the criterion's quadratic model, over promising arms.
+
+    That model is a weighted distance from M to 2I (D) or 1.5I (A). Non-negative least squares
+    finds the nearest point of the arms' convex hull, with at most d(d + 1)/2 + 1 of them.
+    """
+    rank = len(importance)
+    ranked = sensitivity.argsort(descending=True)[: int((sensitivity > importance.sum()).sum())]
+    # The best few are often neighbours, so take a spread of the others too.
+    count = 50 + 4 * rank
+    spread = ranked[:: 1 + len(ranked) // count]
+    arms = torch.cat([weights.nonzero().squeeze(-1), ranked[:count], spread]).unique()
+    first, second = torch.triu_indices(rank, rank, device="cpu")
+    on_diagonal = (first == second).double()
+    offsets = whitened[arms][:, first] * whitened[arms][:, second]
+    offsets -= on_diagonal * (2 if is_d else 1.5)
+    offsets *= ((importance[first] + importance[second]) * (2 - on_diagonal)).sqrt()
+    system = torch.cat([offsets.T, offsets.new_ones(1, len(arms))])
+    aim = torch.cat([offsets.new_zeros(len(first), 1), offsets.new_ones(1, 1)])
+    reduced = torch.linalg.qr(torch.cat([system, aim], dim=1), mode="r").R.numpy()
+    solution = torch.from_numpy(nnls(reduced[:, :-1], reduced[:, -1], maxiter=50 * len(arms))[0])
+    return torch.zeros_like(weights).index_copy(0, arms, solution / solution.sum())
+
+
+def _line_search(
+    features: Tensor, weights: Tensor, proposal: Tensor, metric: Tensor | None
+) -> Tensor:
+    def loss(trial: Tensor) -> Tensor:
+        factor = _information_factor(features, trial)
+        return -log_det(factor) if metric is None else (metric @ inverse(factor)).norm().log()
+
+    allowed = loss(weights) + 1e-13  # the last steps gain less than the loss can resolve
+    for halvings in range(50):
+        trial = weights.lerp(proposal, 0.5**halvings)
+        if loss(trial) <= allowed:
+            return trial
+    return weights

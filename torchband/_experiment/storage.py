@@ -1,0 +1,63 @@
+"""Saved experiments: written atomically, checked on reading, and free of pickled code."""
+
+import hashlib
+import os
+import secrets
+import shutil
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_FORMAT, _VERSION = "torchband.Experiment", 1
+
+
+def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"path must be in a folder that exists, got {str(path)!r}")
+    envelope = {"format": _FORMAT, "format_version": _VERSION, "content": content}
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            torch.save({**envelope, "sha256": _checksum(content)}, file)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    refusal = f"{str(path)!r} is damaged, or is not a saved torchband experiment"
+    with open(path, "rb") as file:
+        try:
+            stored = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # damage surfaces as almost any type
+            raise ValueError(refusal) from error
+    if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
+        raise ValueError(refusal)
+    if stored.get("format_version") != _VERSION:
+        raise ValueError(
+            f"{str(path)!r} has format version {stored.get('format_version')}, and this torchband "
+            f"reads version {_VERSION}; upgrade torchband to open a newer file"
+        )
+    # torch.load does not notice a changed byte inside a tensor.
+    if stored.get("sha256") != _checksum(stored.get("content")):
+        raise ValueError(f"{str(path)!r} is damaged: its checksum does not match")
+    return stored["content"]
+
+
+def _checksum(content: object) -> str:
+    return hashlib.sha256(repr(_plain(content)).encode()).hexdigest()
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, Tensor):
+        return [str(value.dtype), list(value.shape), value.tolist()]
+    if isinstance(value, dict):
+        return [[key, _plain(item)] for key, item in value.items()]
+    return value

@@ -1,0 +1,131 @@
+"""The paper's theorems, corrected, and exact results for the orthogonal policy."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchband import _checks
+from torchband._estimation.thresholds import paper_radius
+
+
+def confidence_radius(
+    dim: int,
+    rounds: _checks.ArrayLike,
+    delta: float,
+    *,
+    noise_std: float = 1.0,
+    norm_bound: float = 1.0,
+    regularizer: float = 1.0,
+) -> Tensor:
+    """Theorem 1: the most that β can be after `rounds` actions of norm at most 1."""
+    t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
+    bias = kappa**0.5 * _checks.non_negative("norm_bound", norm_bound)
+    return paper_radius(_largest_log_det(dim, t, kappa), sigma, _checks.probability("delta", delta), bias)
+
+
+def regret_bound(
+    dim: int,
+    rounds: _checks.ArrayLike,
+    delta: float,
+    *,
+    noise_std: float = 1.0,
+    norm_bound: float = 1.0,
+    regularizer: float = 1.0,
+) -> Tensor:
+    """Theorem 1: with probability 1 − δ, OFUL's regret stays below this at all rounds."""
+    t, _, kappa = _checked(dim, rounds, noise_std, regularizer)
+    radius = confidence_radius(
+        dim, t, delta, noise_std=noise_std, norm_bound=norm_bound, regularizer=kappa
+    )
+    # A round's regret is at most 2·min(S, β‖x‖), and β can be below S only when κ < 1.
+    return 4 * (t * _largest_log_det(dim, t, kappa)).sqrt() * radius.clamp_min(norm_bound)
+
+
+def error_bound(
+    dim: int,
+    rounds: _checks.ArrayLike,
+    delta: float,
+    *,
+    noise_std: float = 1.0,
+    norm_bound: float = 1.0,
+    regularizer: float = 1.0,
+) -> Tensor:
+    """Theorem 3: with probability 1 − δ, the orthogonal policy's ‖θ̂ − θ‖² is below this.
+
+    It holds for sub-Gaussian noise, at any one multiple of `dim` rounds.
+    """
+    t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
+    blocks, bias = _blocks(dim, t), kappa * _checks.non_negative("norm_bound", norm_bound)
+    spread = sigma * (blocks * squared_norm_bound(dim, _checks.probability("delta", delta))).sqrt()
+    return ((bias + spread) / (kappa + blocks)).square()
+
+
+def orthogonal_mse(
+    dim: int,
+    rounds: _checks.ArrayLike,
+    *,
+    noise_std: float = 1.0,
+    theta_norm: float = 1.0,
+    regularizer: float = 1.0,
+) -> Tensor:
+    """The orthogonal policy's exact MSE at multiples of `dim` rounds, for any kind of noise."""
+    t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
+    bias = kappa * _checks.non_negative("theta_norm", theta_norm)
+    return (bias**2 + sigma**2 * t) / (kappa + _blocks(dim, t)).square()
+
+
+def mse_lower_bound(
+    dim: int,
+    rounds: _checks.ArrayLike,
+    *,
+    noise_std: float = 1.0,
+    theta_norm: float = 1.0,
+    regularizer: float = 1.0,
+) -> Tensor:
+    """Theorem 4: no policy with unit actions gives the ridge estimate a smaller MSE."""
+    t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
+    bias = kappa * _checks.non_negative("theta_norm", theta_norm)
+    return (bias**2 + sigma**2 * t) / (dim * kappa + t).square()
+
+
+def bayes_risk_bound(
+    dim: int, rounds: _checks.ArrayLike, *, noise_std: float = 1.0, regularizer: float = 1.0
+) -> Tensor:
+    """No policy or estimator has a smaller MSE, for θ ~ N(0, σ²I/κ) and Gaussian noise.
+
+    It is no bound for θ drawn in any other way, such as from the unit sphere.
+    """
+    t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
+    return (sigma * dim) ** 2 / (dim * kappa + t)
+
+
+def squared_norm_bound(dim: int, delta: float) -> float:
+    """‖z‖² exceeds this with probability at most δ, for a 1-sub-Gaussian vector z.
+
+    Hsu, Kakade and Zhang (2012), Theorem 2.1.
+    """
+    return dim + 2 * math.sqrt(-dim * math.log(delta)) - 2 * math.log(delta)
+
+
+def _largest_log_det(dim: int, rounds: Tensor, kappa: float) -> Tensor:
+    return dim * (rounds / (_checks.positive("regularizer", kappa) * dim)).log1p()
+
+
+def _blocks(dim: int, rounds: Tensor) -> Tensor:
+    partial = rounds[rounds % dim != 0]
+    if len(partial):
+        raise ValueError(f"rounds must be multiples of dim={dim}, got {partial[0].item():g}")
+    return rounds / dim
+
+
+def _checked(
+    dim: int, rounds: _checks.ArrayLike, noise_std: float, regularizer: float
+) -> tuple[Tensor, float, float]:
+    _checks.integer("dim", dim)
+    t = _checks.real_tensor("rounds", rounds, dtype=torch.float64)
+    kappa = _checks.non_negative("regularizer", regularizer)
+    fewest = 0 if kappa > 0 else dim
+    if (t < fewest).any():
+        raise ValueError(f"rounds must be at least {fewest}, got {t.min().item():g}")
+    return t, _checks.non_negative("noise_std", noise_std), kappa
