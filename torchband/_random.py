@@ -1,6 +1,8 @@
 """Generators that leave the global ones alone."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 
@@ -21,3 +23,13 @@ def seeded_generator(seed: int, stream: int, device: torch.device) -> torch.Gene
     if device.type == "meta":
         return None
     return torch.Generator(device).manual_seed(stream_seed(seed, stream))
+
+
+@contextmanager
+def borrowed_global_generator(seed: int, device: torch.device) -> Iterator[None]:
+    """For code that takes no generator: seed the global ones, and put them back afterwards."""
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(stream_seed(seed))
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index].manual_seed(stream_seed(seed, 1))
+        yield

@@ -2,10 +2,10 @@
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from torchband._actions.ball import Ball
 from torchband._actions.frame import Frame
+from torchband._linalg.batched import dot, matmul, scaled, take
 
 
 class Arms:
@@ -20,7 +20,7 @@ class Arms:
         self.dim = vectors.shape[1]
         self.vectors = vectors.to(device, torch.float64)
         self.frame = frame.to(device)
-        self.features = self.frame.features(self.vectors)
+        self.features = self.frame.features(self.vectors).contiguous()
         self._basis = basis.to(device)
         self._identities = vectors.unique(dim=0, return_inverse=True)[1].to(device)
 
@@ -28,15 +28,16 @@ class Arms:
         return len(self.vectors)
 
     def best(self, theta: Tensor) -> Tensor:
-        return (theta @ self.vectors.T).argmax(-1)
+        return self.rewards(theta).argmax(-1)
 
     def optimistic(self, center: Tensor, root: Tensor, radius: Tensor) -> Tensor:
-        widths = vector_norm(self.vectors @ root, dim=-1)
-        return (center @ self.vectors.T + radius.unsqueeze(-1) * widths).argmax(-1)
+        spread = matmul(self.vectors, root)
+        return (self.rewards(center) + scaled(dot(spread, spread).sqrt(), radius)).argmax(-1)
 
     def informative(self, root: Tensor) -> Tensor:
-        spread = self.vectors @ root
-        return ((spread @ root.mT).square().sum(-1) / (1 + spread.square().sum(-1))).argmax(-1)
+        spread = matmul(self.vectors, root)
+        influence = matmul(spread, root.mT)
+        return (dot(influence, influence) / (1 + dot(spread, spread))).argmax(-1)
 
     def random(self, normals: Tensor) -> Tensor:
         return (torch.special.ndtr(normals[:, 0]) * len(self)).long().clamp_max(len(self) - 1)
@@ -46,11 +47,20 @@ class Arms:
         return torch.where(round < self.frame.rank, opening, choice)
 
     def vector(self, choice: Tensor) -> Tensor:
-        return self.vectors.index_select(0, choice)
+        return take(self.vectors, choice)
+
+    def rewards(self, theta: Tensor) -> Tensor:
+        """(trials, K), for θ (trials, d)."""
+        return (self.vectors @ theta.T).T
+
+    def differences(self, choice: Tensor) -> Tensor:
+        """(trials, K, rank): each arm's features less the chosen arm's."""
+        chosen = take(self.features, choice).T
+        return (self.features.unsqueeze(-1) - chosen).permute(2, 0, 1)
 
     def rivals(self, choice: Tensor) -> Tensor:
         """(trials, K): which arms differ from the choice. A duplicate is no rival."""
-        return self._identities != self._identities.index_select(0, choice).unsqueeze(-1)
+        return (self._identities.unsqueeze(-1) != self._identities.index_select(0, choice)).T
 
 
 def action_set(dim: int, arms: Tensor | None, device: torch.device) -> Ball | Arms:

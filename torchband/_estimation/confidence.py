@@ -12,6 +12,10 @@ from torchband._estimation.summary import Summary
 from torchband._linalg.triangular import has_full_rank, least_squares, log_det, triangularize
 
 
+class UnboundedSetError(ValueError):
+    """The data do not bound the set yet."""
+
+
 def confidence_set(
     summary: Summary,
     regularizer: Regularizer,
@@ -51,10 +55,8 @@ def _about_ridge(
     factor = summary.ridge_factor[..., :-1, :-1]
     growth = (log_det(factor) - float(log_det(regularizer.factor))).clamp_min(0)
     bias = regularizer.largest_eigenvalue**0.5 * norm_bound
-    if method == "paper":
-        radius = thresholds.paper_radius(growth, noise_std, delta, bias)
-    else:
-        radius = (noise_std**2 * thresholds.level(growth, delta) + bias**2).sqrt()
+    formula = thresholds.paper_radius if method == "paper" else thresholds.mixture_radius
+    radius = formula(growth, noise_std, delta, bias)
     return Ellipsoid(least_squares(summary.ridge_factor), factor, radius)
 
 
@@ -101,4 +103,4 @@ def _require_valid_weights(summary: Summary, noise_known: bool) -> None:
 def _require_bounded(bounded: Tensor, cause: str) -> None:
     if not _checks.holds(bounded):
         entry = f" for batch entry {tuple((~bounded).nonzero()[0].tolist())}" * (bounded.ndim > 0)
-        raise ValueError(f"the confidence set is still unbounded{entry}: {cause}")
+        raise UnboundedSetError(f"the confidence set is still unbounded{entry}: {cause}")

@@ -216,7 +216,11 @@ def _checked_rows(
         for name, value in (("x", x), ("y", y), ("weight", 1.0 if weight is None else weight))
     )
     row_axis = tuple(y.shape[len(batch) :])
-    if y.ndim < len(batch) or len(row_axis) > 1 or not _checks.broadcasts_to(y.shape, batch + row_axis):
+    if (
+        y.ndim < len(batch)
+        or len(row_axis) > 1
+        or not _checks.broadcasts_to(y.shape, batch + row_axis)
+    ):
         raise ValueError(
             f"y must have shape {batch} for one row or ({', '.join([*map(str, batch), 'n'])}"
             f"{'' if batch else ','}) for n rows, got {tuple(y.shape)}{_checks.column_hint(y)}"

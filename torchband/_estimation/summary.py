@@ -17,7 +17,7 @@ class Summary(NamedTuple):
     """(*batch, d + 1, d + 1): the triangular factor of [X y]."""
     ridge_factor: Tensor
     """The same with the regularizer's rows. Its corner squared is ‖y − Xθ̂‖² + θ̂ᵀW₀θ̂."""
-    count: Tensor
+    count: Tensor  # type: ignore[assignment]  # hides tuple.count, to match Ridge.count
     """(*batch,): rows seen."""
     weighted_count: Tensor
     """(*batch,): rows whose weight is not zero."""

@@ -33,6 +33,11 @@ def paper_radius(log_det: Tensor, noise_std: Tensor | float, delta: float, bias:
     return noise_std * level(log_det, delta).sqrt() + bias
 
 
+def mixture_radius(log_det: Tensor, noise_std: float, delta: float, bias: Tensor | float) -> Tensor:
+    """The radius of the tighter set about θ̂, from the arguments of `paper_radius`."""
+    return (noise_std**2 * level(log_det, delta) + bias**2).sqrt()
+
+
 def noise_energy_floor(count: Tensor, delta: float) -> Tensor:
     """The value that Ση²/σ² stays above, for Gaussian noise."""
     tilts = 2.0 ** torch.arange(-11, 5, dtype=torch.float64, device=count.device)

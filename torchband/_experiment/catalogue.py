@@ -1,6 +1,6 @@
 """Policies and stop rules as plain data, and back."""
 
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import torch
@@ -13,8 +13,11 @@ from torchband._stopping.rules import RULES, StopRule
 def describe(item: Any) -> dict[str, Any]:
     """A built-in's name and arguments. Anything else leaves only its class's name."""
     for name, kind in (BUILTIN | RULES).items():
-        if type(item) is kind:
-            return {"name": name, "arguments": {f.name: getattr(item, f.name) for f in fields(item)}}
+        if type(item) is kind and is_dataclass(item):
+            return {
+                "name": name,
+                "arguments": {f.name: getattr(item, f.name) for f in fields(item)},
+            }
     return {"name": type(item).__qualname__, "arguments": None}
 
 

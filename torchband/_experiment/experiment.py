@@ -65,7 +65,9 @@ class Experiment:
         check_policy(policy, self._actions.dim)
         check_stop(stop, self._actions)
         self._policy, self._stop = policy, stop
-        self._noise_std = None if noise_std is None else _checks.non_negative("noise_std", noise_std)
+        self._noise_std = (
+            None if noise_std is None else _checks.non_negative("noise_std", noise_std)
+        )
         self._seed, self._asks = _checks.integer("seed", seed, minimum=0), 0
         self._pending = self._ridge.gram[:0]
         self._last_arms: Tensor | None = None

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 _MAX_UNROLLED = 8
+# Multiply-adds in one product, beyond which BLAS repays its cost for each matrix.
+_MAX_ELEMENTWISE = 4096
 
 
 def trials_last(tensor: Tensor) -> Tensor:
@@ -18,8 +20,16 @@ def trials_last(tensor: Tensor) -> Tensor:
     return tensor.movedim(0, -1).clone(memory_format=torch.contiguous_format).movedim(-1, 0)
 
 
+def take(tensor: Tensor, trials: Tensor) -> Tensor:
+    """tensor[trials], in the fast layout."""
+    return tensor.movedim(0, -1).index_select(-1, trials).movedim(-1, 0)
+
+
 def dot(left: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.vecdot(left, right)
+    if left.ndim < 3:
+        return torch.linalg.vecdot(left, right)
+    # A sum over the last axis would put the trials first again.
+    return (left * right).movedim(0, -1).sum(-2).movedim(-1, 0)
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -27,12 +37,27 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     columns, weights = matrix.permute(2, 1, 0), vector.T
     if len(columns) > _MAX_UNROLLED:
         return (columns * weights.unsqueeze(1)).sum(0).T
-    # Accumulating in place spares a temporary of the matrix's size, which would leave the cache.
-    (column, weight), *others = zip(columns.unbind(), weights.unbind(), strict=True)
-    result = column * weight
-    for column, weight in others:
-        result.addcmul_(column, weight)
-    return result.T
+    return _sum_of_products(columns, weights).T
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """(trials, m, k), or one (m, k) for all trials, times (trials, k, n)."""
+    trials, inner, columns = right.shape
+    if left.shape[-2] * inner * columns > _MAX_ELEMENTWISE:
+        return left @ right
+    rows = right.permute(1, 2, 0)
+    if left.ndim == 2:
+        return (left @ rows.flatten(1)).view(-1, columns, trials).permute(2, 0, 1)
+    return _sum_of_products(left.permute(2, 1, 0).unsqueeze(2), rows).permute(2, 0, 1)
+
+
+def _sum_of_products(left: Tensor, right: Tensor) -> Tensor:
+    """Over the first axis, with no temporary of the full size, which would leave the cache."""
+    first, *others = zip(left.unbind(), right.unbind(), strict=True)
+    result = torch.mul(*first)
+    for pair in others:
+        result.addcmul_(*pair)
+    return result
 
 
 def scaled(vector: Tensor, factor: Tensor) -> Tensor:

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchband._actions.arms import Arms
-from torchband._linalg.batched import dot
+from torchband._linalg.batched import dot, matmul
 from torchband._policies.protocol import Context, Policy, State
 from torchband._stopping.rules import EstimateWithin
 
-_SHARPNESS = 8
-_ROUNDS_PER_RHO = 16
+# Both only steer the sampling; no guarantee rests on them. docs/arms.md has the measurements.
+_SHARPNESS, _ROUNDS_PER_RHO = 16, 64
+_TINY = 1e-100  # a floor for divisors that leaves their ratios finite
 
 
 @dataclass(frozen=True)
@@ -35,24 +35,22 @@ class LinGapE(Policy):
 
 def _separating_arm(arms: Arms, context: Context, epsilon: float) -> Tensor:
     """One Frank–Wolfe step on a soft maximum, over rivals, of variance / gap²."""
-    tiny = torch.finfo(torch.float64).tiny
-    root = arms.frame.matrix[: arms.frame.rank] @ context.root
-    covariance, features = root @ root.mT, arms.features.T
-    rewards = context.estimate @ arms.vectors.T
-    top, leader = rewards.max(dim=-1, keepdim=True)
-    rivals = arms.rivals(leader.squeeze(-1))
+    root = matmul(arms.frame.matrix[: arms.frame.rank], context.root)
+    covariance, rewards = matmul(root, root.mT), arms.rewards(context.estimate)
+    top, leader = rewards.max(dim=-1)
 
-    # (trials, rank, K). The certificate's variance for a difference z is zᵀG⁻¹z + ρ‖G⁻¹z‖².
-    rho = context.round / _ROUNDS_PER_RHO
-    differences = features - arms.features.index_select(0, leader.squeeze(-1)).unsqueeze(-1)
-    solved = covariance @ differences
+    # The certificate's variance for a difference z of two arms is zᵀG⁻¹z + ρ‖G⁻¹z‖².
+    rho = context.round.double() / _ROUNDS_PER_RHO
+    differences = arms.differences(leader)
+    solved = matmul(differences, covariance)
     inflated = differences + rho * solved
-    variances = dot(solved.mT, inflated.mT).clamp_min(tiny)
+    variances = dot(solved, inflated).clamp_min(_TINY)
+    doubt = variances / (top.unsqueeze(-1) - rewards + epsilon).square().clamp_min(_TINY)
+    doubt = doubt * arms.rivals(leader)
+    weights = (doubt / doubt.amax(-1, keepdim=True).clamp_min(_TINY)) ** _SHARPNESS / variances
 
-    doubt = variances.log() - 2 * (top - rewards + epsilon).clamp_min(tiny).log()
-    weights = (_SHARPNESS * doubt).masked_fill(~rivals, -1 / tiny).softmax(-1) * rivals / variances
     # A pull of x lowers that variance at the rate (xᵀG⁻¹z)·xᵀG⁻¹(z + 2ρG⁻¹z).
-    pull = (solved * weights.unsqueeze(-2)) @ (inflated + rho * solved).mT @ covariance
-    gains = dot((pull @ features).mT, arms.features)
-    leverages = dot((covariance @ features).mT, arms.features)
-    return (gains / (1 + leverages)).argmax(-1)
+    rates = matmul((solved * weights.unsqueeze(-1)).mT, inflated + rho * solved)
+    influence = matmul(arms.features, covariance)
+    gains = dot(matmul(arms.features, rates), influence)
+    return (gains / (1 + dot(influence, arms.features))).argmax(-1)

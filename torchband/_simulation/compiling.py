@@ -13,7 +13,8 @@ def compiled(step: Callable[..., Any], device: torch.device) -> Callable[..., An
     """One graph for `step`; a graph break is an error."""
     if device.type == "cpu":
         _require_cpp_compiler()
-    return torch.compile(step, fullgraph=True, dynamic=False, recompile_limit=_MOST_VARIANTS)
+    options: dict[str, Any] = {"recompile_limit": _MOST_VARIANTS}  # missing from torch's stubs
+    return torch.compile(step, fullgraph=True, dynamic=False, **options)
 
 
 def _require_cpp_compiler() -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchband import _checks
+from torchband._simulation.bandit import LinearBandit
 from torchband._simulation.job import Job
 from torchband._simulation.runner import Totals
 
@@ -24,6 +25,8 @@ class Run:
         theta: (trials, d), the true parameters.
         estimate: (trials, d), the ridge estimate when each trial ended.
         engine: "torch" or "fused".
+        bandit: as given.
+        regularizer: (d, d), W₀.
         stopped: (trials,), whether the rule fired within the budget. This and the next three
             are None without a stop rule.
         stop_time: (trials,), the rounds played: the budget for a trial that did not stop.
@@ -38,6 +41,8 @@ class Run:
     theta: Tensor
     estimate: Tensor
     engine: str
+    bandit: LinearBandit
+    regularizer: Tensor
     stopped: Tensor | None = None
     stop_time: Tensor | None = None
     answer: Tensor | None = None
@@ -86,6 +91,8 @@ def finish(job: Job, totals: Totals, engine: str, dtype: torch.dtype) -> Run:
         theta=totals.theta.to(dtype),
         estimate=estimate.to(dtype),
         engine=engine,
+        bandit=job.bandit,
+        regularizer=job.regularizer.matrix,
         pulls=None if totals.pulls is None else totals.pulls / job.trials,
         **verdicts,
     )

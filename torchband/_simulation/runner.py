@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from torchband._actions.arms import Arms
 from torchband._linalg.batched import full_precision
+from torchband._progress import progress_bar
 from torchband._simulation import memory
 from torchband._simulation.job import Engine, Job, Outcome
 from torchband._simulation.streams import Streams
@@ -63,14 +63,7 @@ def worker_count(engine: Engine) -> int:
 
 def run_tiles(job: Job, engine: Engine, spans: list[range], progress: bool | None) -> Totals:
     totals, cancelled, lock = Totals.zeros(job), threading.Event(), threading.Lock()
-    bar = tqdm(
-        total=len(spans) * job.rounds,
-        desc=type(job.policy).__name__,
-        bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
-        disable=None if progress is None else not progress,
-        delay=0 if progress else 0.5,
-        leave=False,
-    )
+    bar = progress_bar(type(job.policy).__name__, len(spans) * job.rounds, progress)
 
     def report(rounds: int) -> None:
         with lock:
@@ -80,7 +73,9 @@ def run_tiles(job: Job, engine: Engine, spans: list[range], progress: bool | Non
         with torch.no_grad(), full_precision(job.device):
             streams = Streams(job, span)
             theta = streams.theta()
-            tile = engine.start(theta, torch.arange(span.start, span.stop, device=job.device) < job.trials)
+            tile = engine.start(
+                theta, torch.arange(span.start, span.stop, device=job.device) < job.trials
+            )
             sums, played = torch.empty_like(totals.sums), 0
             for start, noise, normals in streams.rounds(engine.stride):
                 played = start + len(noise)

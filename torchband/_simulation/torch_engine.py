@@ -8,6 +8,7 @@ from torch import Tensor
 from torchband._actions.arms import Arms
 from torchband._linalg.batched import trials_last
 from torchband._policies.protocol import require_inside_ball
+from torchband._policies.reward_seeking import OFUL
 from torchband._simulation import memory
 from torchband._simulation.compiling import compiled
 from torchband._simulation.job import Job, Outcome
@@ -24,14 +25,16 @@ class TorchEngine:
 
     def __init__(self, job: Job, compile: bool, processes: int) -> None:
         self._job, self._round = job, Round(job)
-        self._play = compiled(self._round.play, job.device) if compile else self._round.play
+        self._compiled = compiled(self._round.play, job.device) if compile else None
         self.threaded = job.device.type == "cpu" and not compile
         working = _working_bytes(job)
         drawn = 3 * (CHUNK_ROUNDS + self.stride * job.draws) * job.dtype.itemsize
         if job.device.type == "cpu":
             # Independent of threads and processes, so that those cannot change any rounding.
             tiles = -(-job.trials // max(1, min(_CPU_TILE_TRIALS, _CPU_TILE_BYTES // working)))
-            tiles += tiles % 2 if job.trials * working > _CPU_TILE_BYTES // 16 else 0
+            # Threads with short torch calls only fight over the interpreter. OFUL's eigh is long.
+            effort = job.trials * working * (64 if isinstance(job.policy, OFUL) else 1)
+            tiles += tiles % 2 if effort > _CPU_TILE_BYTES // 2 else 0
         else:
             share = memory.capacity(job.device) // 4
             tiles = max(-(-job.trials // max(1, share // (working + drawn))), processes)
@@ -46,7 +49,7 @@ class TorchEngine:
         self._round.play(world, carry, theta[:, 0], theta.new_ones(2, job.draws))
 
     def start(self, theta: Tensor, live: Tensor) -> "TorchTile":
-        return TorchTile(self._job, self._round, self._play, theta, live)
+        return TorchTile(self._job, self._round, self._compiled, theta, live)
 
 
 class TorchTile:
@@ -54,35 +57,48 @@ class TorchTile:
         self,
         job: Job,
         round: Round,
-        play: Callable[..., tuple[Carry, Tensor]],
+        compiled_play: Callable[..., tuple[Carry, Tensor]] | None,
         theta: Tensor,
         live: Tensor,
     ) -> None:
-        self._job, self._play = job, play
+        self._job, self._compiled, self._play = job, compiled_play, compiled_play or round.play
         self._world, self._carry = round.begin(theta, live)
         self._referee = None if job.stop is None else Referee(job, job.stop, theta, live)
 
     def advance(self, start: int, noise: Tensor, normals: Tensor) -> Tensor:
-        rows = []
+        referee, rows = self._referee, []
+        if referee is not None:
+            if self._may_shrink and referee.remaining < 0.8 * len(referee.playing):
+                self._check_actions()
+                kept = referee.drop_stopped()
+                self._world, self._carry = self._world.of(kept), self._carry.of(kept)
+            if len(referee.playing) < noise.shape[-1]:
+                noise, normals = noise[..., referee.playing], normals[..., referee.playing]
         for played, (eta, draws) in enumerate(zip(noise, normals.mT, strict=True), start + 1):
             self._carry, sums = self._play(self._world, self._carry, eta, draws)
             rows.append(sums)
-            if self._referee is not None and played in self._job.checks:
-                self._carry = self._referee.check(self._carry)
+            if referee is not None and played in self._job.checks:
+                self._carry = referee.check(self._carry)
         return torch.stack(rows)
 
     def finished(self) -> bool:
         return self._referee is not None and self._referee.remaining == 0
 
     def outcome(self) -> Outcome:
-        carry, referee = self._carry, self._referee
-        if carry.squared_norms is not None:
-            require_inside_ball(self._job.policy, carry.squared_norms)
-        if referee is None:
-            never = torch.zeros_like(carry.live, dtype=torch.int64)
-            return Outcome(carry.fit.error, never, None, carry.pulls)
-        error = torch.where(referee.live.unsqueeze(-1), carry.fit.error, referee.error)
-        return Outcome(error, referee.stop_time, referee.answer, carry.pulls)
+        self._check_actions()
+        if self._referee is not None:
+            return self._referee.outcome(self._carry)
+        never = torch.zeros_like(self._carry.live, dtype=torch.int64)
+        return Outcome(self._carry.fit.error, never, None, self._carry.pulls)
+
+    @property
+    def _may_shrink(self) -> bool:
+        """A compiled round would have to be compiled again for each new size."""
+        return self._compiled is None and not self._carry.policy_state
+
+    def _check_actions(self) -> None:
+        if self._carry.squared_norms is not None:
+            require_inside_ball(self._job.policy, self._carry.squared_norms)
 
 
 def _working_bytes(job: Job) -> int:

@@ -1,13 +1,13 @@
 """One round for a tile of trials: the definition that the fused engine is tested against."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchband._actions.arms import Arms
 from torchband._estimation.recursive import Fit, estimated_noise_std
-from torchband._linalg.batched import dot, trials_last
+from torchband._linalg.batched import dot, take, trials_last
 from torchband._policies.builtin import is_builtin
 from torchband._policies.protocol import Context, State, checked_act
 from torchband._simulation.job import Job
@@ -20,6 +20,9 @@ class World(NamedTuple):
     theta: Tensor
     best_reward: Tensor
     noise_std: Tensor | None
+
+    def of(self, trials: Tensor) -> "World":
+        return World._make(None if part is None else take(part, trials) for part in self)
 
 
 class Carry(NamedTuple):
@@ -38,13 +41,26 @@ class Carry(NamedTuple):
     squared_norms: Tensor | None
     """The largest action of a user's policy, kept on the device and checked at the end."""
 
+    def of(self, trials: Tensor) -> "Carry":
+        """Only for a policy with no state: there is no telling which of its axes are trials."""
+
+        def part(value: Any) -> Any:
+            if isinstance(value, Fit | Moments):
+                return type(value)(*map(part, value))
+            return None if value is None else take(value, trials)
+
+        per_trial = ("fit", "flat_fit", "moments", "live", "squared_norms")
+        return self._replace(**{name: part(getattr(self, name)) for name in per_trial})
+
 
 class Round:
     """A pure step, with all that depends on the job settled beforehand so that it compiles."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, *, whole_fit: bool = False) -> None:
+        """`whole_fit` keeps up every field of the fit, even where the policy reads none."""
         self._policy, self._actions, self._stop = job.policy, job.actions, job.stop
-        self._isotropic, self._regularizer_norm = job.isotropic, job.regularizer.largest_eigenvalue
+        self._isotropic = job.isotropic and not whole_fit
+        self._regularizer_norm = job.regularizer.largest_eigenvalue
         self._prior_root, self._noise_std, self._draws = job.prior_root, job.noise_std, job.draws
 
     def begin(self, theta: Tensor, live: Tensor) -> tuple[World, Carry]:
@@ -59,7 +75,9 @@ class Round:
             {},
             live.to(theta.dtype),
             theta.new_zeros(len(actions)) if isinstance(actions, Arms) else None,
-            None if isinstance(actions, Arms) or is_builtin(self._policy) else theta.new_zeros(size),
+            None
+            if isinstance(actions, Arms) or is_builtin(self._policy)
+            else theta.new_zeros(size),
         )
         context = self._context(world, carry, theta.new_zeros(size, self._draws))
         return world, carry._replace(policy_state=self._policy.init(context))
@@ -82,8 +100,8 @@ class Round:
         if flat_fit is not None:
             flat_fit = flat_fit.updated(x, noise)
         if moments is not None:
-            on_arms = isinstance(actions, Arms)
-            moments = moments.updated(trials_last(actions.frame.features(x)) if on_arms else x, noise)
+            features = take(actions.features, choice) if isinstance(actions, Arms) else x
+            moments = moments.updated(features, noise)
         if pulls is not None:
             pulls = pulls.index_add(0, choice, live)
         if squared_norms is not None:

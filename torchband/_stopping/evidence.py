@@ -22,7 +22,7 @@ class Evidence(NamedTuple):
     """(trials,): the residual sum of squares."""
     determined: Tensor
     """(trials,): whether G is invertible."""
-    count: Tensor
+    rows: Tensor
     """(): the number of rows."""
 
     @classmethod
@@ -36,11 +36,11 @@ class Evidence(NamedTuple):
 
     def select(self, trials: Tensor) -> "Evidence":
         per_trial = (self.factor, self.estimate, self.residual, self.determined)
-        return Evidence._make([*(field[trials] for field in per_trial), self.count])
+        return Evidence._make([*(field[trials] for field in per_trial), self.rows])
 
     def _filled(self) -> "Evidence":
         """Finite everywhere, as LAPACK refuses a whole batch for one NaN."""
-        identity = torch.eye(self.factor.shape[-1], dtype=torch.float64, device=self.count.device)
+        identity = torch.eye(self.factor.shape[-1], dtype=torch.float64, device=self.rows.device)
         return self._replace(
             factor=torch.where(self.determined[:, None, None], self.factor, identity),
             estimate=torch.where(self.determined[:, None], self.estimate, 0.0),

@@ -17,7 +17,7 @@ from torchband import _checks
 from torchband._actions.arms import Arms
 from torchband._actions.ball import Ball
 from torchband._estimation import thresholds
-from torchband._linalg.batched import direction, dot
+from torchband._linalg.batched import direction, dot, matmul, trials_last
 from torchband._linalg.triangular import diagonal, inverse
 from torchband._stopping.evidence import Evidence
 
@@ -76,7 +76,12 @@ class StopRule(ABC):
 
     @abstractmethod
     def _conclude(
-        self, data: Evidence, actions: Ball | Arms, variance: Tensor, delta: float, spectrum: Spectrum
+        self,
+        data: Evidence,
+        actions: Ball | Arms,
+        variance: Tensor,
+        delta: float,
+        spectrum: Spectrum,
     ) -> Certificate:
         """The certificate, given an upper bound (trials,) on σ²."""
 
@@ -89,7 +94,7 @@ class StopRule(ABC):
     ) -> Certificate:
         if noise_std is None:
             variance = thresholds.noise_variance_bound(
-                spectrum(data.factor), data.residual, data.count, self.delta
+                spectrum(data.factor), data.residual, data.rows, self.delta
             )
         else:
             variance = torch.full_like(data.residual, noise_std**2)
@@ -138,7 +143,12 @@ class EstimateWithin(StopRule):
         return self.epsilon
 
     def _conclude(
-        self, data: Evidence, actions: Ball | Arms, variance: Tensor, delta: float, spectrum: Spectrum
+        self,
+        data: Evidence,
+        actions: Ball | Arms,
+        variance: Tensor,
+        delta: float,
+        spectrum: Spectrum,
     ) -> Certificate:
         factor, estimate = data.factor, data.estimate
         if isinstance(actions, Arms):  # ε is a distance in the user's own coordinates
@@ -172,7 +182,12 @@ class BestAction(StopRule):
         return self.epsilon * variance**0.5 + self.epsilon**2 / 4
 
     def _conclude(
-        self, data: Evidence, actions: Ball | Arms, variance: Tensor, delta: float, spectrum: Spectrum
+        self,
+        data: Evidence,
+        actions: Ball | Arms,
+        variance: Tensor,
+        delta: float,
+        spectrum: Spectrum,
     ) -> Certificate:
         if isinstance(actions, Arms):
             return _best_arm(data, actions, variance, delta, spectrum(data.factor))
@@ -191,9 +206,10 @@ def _best_arm(
     """The leader, and the most by which any rival can beat it within the confidence sets."""
     rewards = data.estimate @ arms.features.T
     top, leader = rewards.max(dim=-1)
-    root = inverse(data.factor)
-    spread = (arms.features - arms.features.index_select(0, leader).unsqueeze(-2)) @ root
-    plain, excess = spread.square().sum(-1), (spread @ root.mT).square().sum(-1)
+    root = trials_last(inverse(data.factor))
+    spread = matmul(arms.differences(leader), root)
+    solved = matmul(spread, root.mT)
+    plain, excess = dot(spread, spread), dot(solved, solved)
     delta /= len(_ARM_RHOS)
     squared_widths = [
         thresholds.mixture_level(spectrum, rho, delta).unsqueeze(-1) * (plain + rho * excess)

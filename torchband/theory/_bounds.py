@@ -21,7 +21,9 @@ def confidence_radius(
     """Theorem 1: the most that β can be after `rounds` actions of norm at most 1."""
     t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
     bias = kappa**0.5 * _checks.non_negative("norm_bound", norm_bound)
-    return paper_radius(_largest_log_det(dim, t, kappa), sigma, _checks.probability("delta", delta), bias)
+    return paper_radius(
+        _largest_log_det(dim, t, kappa), sigma, _checks.probability("delta", delta), bias
+    )
 
 
 def regret_bound(

@@ -35,7 +35,9 @@ class FusedEngine:
         # Costly trials come in smaller tiles, so that a few hundred still fill the threads.
         largest = BLOCK_TRIALS if cost < 2**11 else BLOCK_TRIALS // 4 if cost < 2**18 else WIDTH
         self.tile_size = min(largest, -(-job.trials // WIDTH) * WIDTH)
-        self.stride = max(1, min(_LONGEST_CALL // (1 + job.draws), _CALL_BUDGET // (cost * BLOCK_TRIALS)))
+        self.stride = max(
+            1, min(_LONGEST_CALL // (1 + job.draws), _CALL_BUDGET // (cost * BLOCK_TRIALS))
+        )
         drawn = 2 * BLOCK_TRIALS * (CHUNK_ROUNDS + self.stride * (1 + job.draws))
         numbers = self.tile_size * (12 * dim + (2 if job.stop is None else 7) * state) + drawn
         self.tile_bytes = numbers * job.dtype.itemsize
@@ -54,7 +56,9 @@ class FusedEngine:
 
 
 class FusedTile:
-    def __init__(self, job: Job, settings: Settings, rule: Rule, theta: Tensor, live: Tensor) -> None:
+    def __init__(
+        self, job: Job, settings: Settings, rule: Rule, theta: Tensor, live: Tensor
+    ) -> None:
         self._job, self._settings, self._rule = job, settings, rule
         groups, dim = len(theta) // WIDTH, job.actions.dim
         worth_compiling = dim <= _MOST_UNROLLED and job.trials * job.rounds >= _LARGE_JOB

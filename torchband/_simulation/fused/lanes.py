@@ -58,7 +58,9 @@ def as_lanes(_: Any, array: Any) -> Any:
         # From the shape, so that a size known to the compiler gives strides known to it.
         strides = [*accumulate(shape[:0:-1], builder.mul, initial=itemsize)][::-1]
         data = builder.bitcast(source.data, view.data.type)
-        context.populate_array(view, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None)
+        context.populate_array(
+            view, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None
+        )
         return view._getvalue()
 
     return result(array), generate
@@ -115,7 +117,11 @@ def _define(function: Any, emit: Callable[..., Any], returns: Any = None) -> Any
 
         def generic(self, kinds: Any, _: Any) -> Any:
             lanes = first_lanes(kinds)
-            return None if lanes is None else (lanes if returns is None else returns)(*map(types.unliteral, kinds))
+            return (
+                None
+                if lanes is None
+                else (lanes if returns is None else returns)(*map(types.unliteral, kinds))
+            )
 
     infer_global(function, types.Function(Typing))
 
@@ -185,7 +191,9 @@ log = _kernel_function(_elementwise("log"))
 copysign = _kernel_function(_elementwise("copysign"))
 maximum = _kernel_function(_choose_if(">"))
 minimum = _kernel_function(_choose_if("<"))
-where = _kernel_function(lambda builder, flags, a, b: builder.select(_nonzero(builder, flags), a, b))
+where = _kernel_function(
+    lambda builder, flags, a, b: builder.select(_nonzero(builder, flags), a, b)
+)
 like = _kernel_function(lambda _, template, value: value)
 any_lane = _kernel_function(_any, types.boolean)
 sum_lanes = _kernel_function(_sum, types.float64)  # for float64 lanes

@@ -81,7 +81,10 @@ def orthogonalize(rows: LaneArray, squares: LaneArray, eps: float, tiny: float) 
                 sine = cosine * tangent
                 for k in range(dim):
                     left, right = rows[i, k], rows[j, k]
-                    rows[i, k], rows[j, k] = cosine * left - sine * right, cosine * right + sine * left
+                    rows[i, k], rows[j, k] = (
+                        cosine * left - sine * right,
+                        cosine * right + sine * left,
+                    )
                 squares[i] -= tangent * overlap
                 squares[j] += tangent * overlap
         if not rotated:
@@ -102,7 +105,13 @@ def farthest_direction(
 
     The method is that of `torchband._linalg.principal_axes.farthest_direction`.
     """
-    dim, values, offsets, weights, gaps = len(vector), scratch[0], scratch[1], scratch[2], scratch[3]
+    dim, values, offsets, weights, gaps = (
+        len(vector),
+        scratch[0],
+        scratch[1],
+        scratch[2],
+        scratch[3],
+    )
     orthogonalize(columns, values, eps, tiny)
     largest = values[0]
     for i in range(1, dim):

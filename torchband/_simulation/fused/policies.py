@@ -37,7 +37,10 @@ def choose(
         for i in range(dim):
             x[i] = normals[i, group]
     elif policy == THOMPSON:
-        columns, noise_std = as_lanes(trials.columns)[group], _noise_std(settings, trials, group, round)
+        columns, noise_std = (
+            as_lanes(trials.columns)[group],
+            _noise_std(settings, trials, group, round),
+        )
         for j in range(dim):
             draw = noise_std * normals[j, group]
             for i in range(dim):

@@ -69,7 +69,9 @@ def check(
             spectrum[i] = double(count // len(theta))
             estimate[i] *= len(theta) / count
     else:
-        passing *= linalg.cholesky(as_lanes(records.totals[group, GRAM:]), factor, rule.pivot_rounding)
+        passing *= linalg.cholesky(
+            as_lanes(records.totals[group, GRAM:]), factor, rule.pivot_rounding
+        )
         linalg.solve(factor, estimate)
         for i in range(len(theta)):
             spectrum[i] = factor[i, i] * factor[i, i]

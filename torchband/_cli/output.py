@@ -1,0 +1,37 @@
+"""What the commands write."""
+
+import json
+import math
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+
+def note(message: str) -> None:
+    """On standard error, so that it never mixes with a result."""
+    print(f"torchband: note: {message}", file=sys.stderr)
+
+
+def as_json(value: Any) -> str:
+    """Strict JSON, in which an infinite number is null."""
+    return json.dumps(_without_infinities(value), allow_nan=False)
+
+
+def save_figure(
+    path: Path, draw: Callable[..., object], size: tuple[float, float] = (6.4, 4.2), panels: int = 1
+) -> None:
+    """Call `draw` with one Axes for each panel, and write a PNG."""
+    from matplotlib.figure import Figure  # slow to import, and needed only with --out
+
+    figure = Figure(figsize=size, layout="constrained")
+    draw(*figure.subplots(1, panels, squeeze=False)[0])
+    figure.savefig(path, dpi=150)
+
+
+def _without_infinities(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_infinities(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_infinities(item) for item in value]
+    return None if value == math.inf else value

@@ -1,0 +1,157 @@
+"""`torchband simulate`."""
+
+import math
+import time
+from argparse import Namespace
+from typing import Any
+
+import torchband as tb
+from torchband._cli.output import as_json, save_figure
+from torchband._cli.processes import process_group
+from torchband._policies.builtin import BUILTIN
+from torchband._simulation.run import Run
+from torchband._stopping.rules import RULES
+from torchband._text import table
+
+_RESULTS_VERSION = 1
+_NOT_SETTINGS = ("command", "out")
+
+
+def run(options: Namespace) -> None:
+    _fill_defaults(options)
+    bandit = tb.LinearBandit(options.dim, theta=options.theta, noise_std=options.noise_std)
+    stop = None if options.stop is None else RULES[options.stop](options.epsilon, options.delta)
+    with process_group(options.device) as (group, device):
+        speaking = group is None or group.rank() == 0
+        if speaking and options.out is not None:
+            options.out.mkdir(parents=True, exist_ok=True)  # before the wait, in case it fails
+        started = time.perf_counter()
+        runs = {
+            name: tb.simulate(
+                bandit,
+                _policy(name, options),
+                rounds=options.rounds,
+                trials=options.trials,
+                regularizer=options.regularizer,
+                stop=stop,
+                known_noise=not options.unknown_noise,
+                seed=options.seed,
+                device=device,
+                engine=options.engine,
+                group=group,
+            )
+            for name in options.policy
+        }
+    if speaking:
+        print(
+            f"d = {options.dim}, {options.rounds:,} rounds, {options.trials:,} trials "
+            f"({time.perf_counter() - started:.1f} s)\n"
+        )
+        print(_error_table(runs, options) if stop is None else _stopping_table(runs, options))
+        if options.out is not None:
+            _write_results(runs, options)
+            _write_figures(runs, options)
+            print(f"\nWrote results.json and the figures to {options.out}")
+
+
+def _fill_defaults(options: Namespace) -> None:
+    given = [value is not None for value in (options.stop, options.epsilon, options.delta)]
+    if any(given) and not all(given):
+        raise ValueError("--stop, --epsilon and --delta must be given together")
+    if options.theta is not None:
+        options.theta = [entry for part in options.theta for entry in part]
+    if options.dim is None:
+        options.dim = 5 if options.theta is None else len(options.theta)
+    if options.rounds is None:
+        options.rounds = 3000 if options.stop is None else 20_000
+    options.policy = list(dict.fromkeys(options.policy or ["greedy-ofu", "orthogonal"]))
+
+
+def _theta_norm(options: Namespace) -> float:
+    return 1.0 if options.theta is None else math.hypot(*options.theta)
+
+
+def _policy(name: str, options: Namespace) -> tb.Policy:
+    return tb.OFUL(norm_bound=_theta_norm(options)) if name == "oful" else BUILTIN[name]()
+
+
+def _error_table(runs: dict[str, Run], options: Namespace) -> str:
+    # The exact MSE is known at block ends, so that is where the table looks.
+    dim, whole_blocks = options.dim, options.rounds >= options.dim
+    at = options.rounds // dim * dim or options.rounds
+    known = {"noise_std": options.noise_std, "regularizer": options.regularizer}
+    known["theta_norm"] = _theta_norm(options)
+    rows = []
+    for name, result in runs.items():
+        if name == "orthogonal" and whole_blocks:
+            theory = f"= {tb.theory.orthogonal_mse(dim, at, **known):.4g}"
+        else:
+            theory = f">= {tb.theory.mse_lower_bound(dim, at, **known):.4g}"
+        mse, stderr, regret = (
+            float(c[at - 1]) for c in (result.mse, result.mse_stderr, result.regret)
+        )
+        rows.append([name, mse, f"{stderr:.2g}", theory, regret, result.engine])
+    return table(["policy", f"MSE at {at}", "std. error", "theory", "regret", "engine"], rows)
+
+
+def _stopping_table(runs: dict[str, Run], options: Namespace) -> str:
+    rows = []
+    for name, result in runs.items():
+        found = _stopping(result)
+        times = [found[f"{kind}_stop_time"] for kind in ("mean", "median", "max")]
+        rows.append(
+            [name, f"{found['stopped']:.1%}", *times, f"{found['error_rate']:.2%}", result.engine]
+        )
+    header = ["policy", "stopped", "mean stop time", "median", "max", "error rate", "engine"]
+    return (
+        f"{table(header, rows)}\n\nTimes are of the trials that stopped. The error rate is "
+        f"guaranteed to be at most {options.delta:.2%}."
+    )
+
+
+def _stopping(result: Run) -> dict[str, Any]:
+    assert result.stopped is not None
+    assert result.stop_time is not None
+    assert result.wrong is not None
+    times = result.stop_time[result.stopped].double()
+    return {
+        "stopped": len(times) / len(result.stopped),
+        "error_rate": float(result.wrong.double().mean()),
+        **{
+            f"{kind}_stop_time": float(getattr(times, kind)()) if len(times) else None
+            for kind in ("mean", "median", "max")
+        },
+    }
+
+
+def _write_results(runs: dict[str, Run], options: Namespace) -> None:
+    policies = {
+        name: {curve: getattr(result, curve).tolist() for curve in ("mse", "mse_stderr", "regret")}
+        | {"engine": result.engine}
+        | ({} if options.stop is None else _stopping(result))
+        for name, result in runs.items()
+    }
+    settings = {name: value for name, value in vars(options).items() if name not in _NOT_SETTINGS}
+    results = {"format_version": _RESULTS_VERSION, "settings": settings, "policies": policies}
+    (options.out / "results.json").write_text(as_json(results) + "\n", encoding="utf-8")
+
+
+def _write_figures(runs: dict[str, Run], options: Namespace) -> None:
+    save_figure(options.out / "error.png", lambda ax: tb.plot.error(runs, ax=ax))
+    save_figure(options.out / "regret.png", lambda ax: tb.plot.regret(runs, ax=ax))
+    if options.stop is not None:
+        save_figure(options.out / "stop_times.png", lambda ax: tb.plot.stop_times(runs, ax=ax))
+    if options.dim == 2:
+
+        def draw(*axes: Any) -> None:
+            tb.plot.side_by_side(
+                {name: _policy(name, options) for name in runs},
+                next(iter(runs.values())).theta[0],
+                rounds=min(options.rounds, 1000),
+                noise_std=options.noise_std,
+                regularizer=options.regularizer,
+                seed=options.seed,
+                axes=axes,
+            )
+
+        save_figure(options.out / "actions.png", draw, (4.4 * len(runs), 4.4), panels=len(runs))

@@ -1,0 +1,1 @@
+"""Tables as people save them. Nothing is dropped or guessed without a word."""

@@ -1,0 +1,50 @@
+"""Numbers with a decimal point or a decimal comma, and thousands separators."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+MARKS = {".": "point", ",": "comma"}
+_SPACES = " '\u00a0\u2009\u202f\u2019"
+
+
+def _grammar(mark: str) -> re.Pattern[str]:
+    separators = "," if mark == "." else "."
+    grouped = rf"[1-9]\d{{0,2}}(?:[{separators}{_SPACES}]\d{{3}})+"
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if mark == "." else ""
+    digits = rf"(?:\d+|{grouped}{lakhs})(?:[{mark}]\d*)?|[{mark}]\d+"
+    return re.compile(rf"[-+\u2212]?(?:{digits})(?:[eE][-+\u2212]?\d+)?")
+
+
+_GRAMMARS = {mark: _grammar(mark) for mark in MARKS}
+_TO_PLAIN = {
+    ".": str.maketrans("\u2212", "-", "," + _SPACES),
+    ",": str.maketrans("\u2212,", "-.", "." + _SPACES),
+}
+
+
+def parse(cells: Sequence[str], mark: str) -> np.ndarray:
+    """The cells' values under one decimal mark, with NaN for each that is not a finite number."""
+    values = _parse_plain(cells, mark)
+    if values is None:
+        is_number, to_plain = _GRAMMARS[mark].fullmatch, _TO_PLAIN[mark]
+        texts = map(str.strip, cells)
+        values = np.array([float(t.translate(to_plain)) if is_number(t) else np.nan for t in texts])
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def is_number(cell: str) -> bool:
+    return any(grammar.fullmatch(cell.strip()) for grammar in _GRAMMARS.values())
+
+
+def _parse_plain(cells: Sequence[str], mark: str) -> np.ndarray | None:
+    """The common case, with no separators, several times faster."""
+    joined = "\0".join(cells)
+    if "_" in joined or (mark == "," and "." in joined):  # float() would accept both
+        return None
+    try:
+        plain = cells if mark == "." else joined.replace(",", ".").split("\0")
+        return np.fromiter(map(float, plain), float, len(cells))
+    except ValueError:
+        return None

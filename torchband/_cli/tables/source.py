@@ -1,0 +1,79 @@
+"""From a path to bytes and their encoding."""
+
+import codecs
+import os
+import re
+import sys
+
+import charset_normalizer
+
+from torchband._cli.output import note
+
+MOST_BYTES = 2 * 10**9
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark starts the same way
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [
+    f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 932, 936, 949, 950, 874)
+]
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_SAMPLE_BYTES = 2**16
+
+
+def read_bytes(path: str, name: str) -> bytes:
+    with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as file:
+        too_large = os.fstat(file.fileno()).st_size > MOST_BYTES
+        data = bytearray()
+        while not too_large and (piece := file.read(2**24)):
+            data += piece
+            too_large = len(data) > MOST_BYTES
+    if too_large:
+        raise ValueError(
+            f"{name} is larger than the limit of {MOST_BYTES / 1e9:g} GB; "
+            "feed it to torchband.Ridge in blocks instead"
+        )
+    if data.startswith(_WORKBOOK_SIGNATURES):
+        raise ValueError(
+            f"{name} is an Excel workbook or an archive, not text; export the sheet with "
+            "File > Save As > CSV UTF-8, and pass that file"
+        )
+    return bytes(data)
+
+
+def detect_encoding(data: bytes, name: str, expected_words: list[str]) -> str:
+    """What the file declares, else UTF-8, else the code page that spells the expected words."""
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    sample = data[:_SAMPLE_BYTES]
+    if sample.count(0) > len(sample) // 4:
+        return "utf-16-be" if sample[::2].count(0) > sample[1::2].count(0) else "utf-16-le"
+    if 0 in sample:
+        raise ValueError(f"{name} is not a text file; save the table as CSV")
+    if data.isascii() or _decodes(data, "utf-8"):
+        return "utf-8"
+    pages = [page for page in _CODE_PAGES if _decodes(data, page)] or ["latin-1"]
+    telling = [word.strip().casefold() for word in expected_words if not word.isascii()]
+    for page in pages if telling else []:
+        if all(word in sample.decode(page, "replace").casefold() for word in telling):
+            return page
+    # Western text has lone accents. Runs of high bytes point to another script.
+    guess = None
+    if re.search(rb"[\x80-\xff]{4}", sample):
+        text = b" ".join(re.findall(rb"[\x40-\xff]*[\x80-\xff][\x40-\xff]*", sample))
+        guess = charset_normalizer.from_bytes(text, cp_isolation=pages).best()
+    encoding = pages[0] if guess is None else guess.encoding
+    note(f"read {name} as {encoding}; if names look wrong, pass --encoding")
+    return encoding
+
+
+def _decodes(data: bytes, encoding: str) -> bool:
+    try:
+        data.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True

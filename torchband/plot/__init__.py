@@ -1,0 +1,21 @@
+"""Figures. Each function draws on the Axes that it is given, or on a new one, and returns it.
+
+Where several results are compared, pass a dict from legend label to result.
+"""
+
+from torchband.plot._bayes import coverage, eigenvalues, ellipses, intervals
+from torchband.plot._geometry import actions, side_by_side
+from torchband.plot._runs import error, pulls, regret, stop_times
+
+__all__ = [
+    "actions",
+    "coverage",
+    "eigenvalues",
+    "ellipses",
+    "error",
+    "intervals",
+    "pulls",
+    "regret",
+    "side_by_side",
+    "stop_times",
+]

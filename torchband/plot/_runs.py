@@ -1,0 +1,125 @@
+"""Figures of simulations."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from torchband import theory
+from torchband._simulation.run import Run
+from torchband.plot._style import THEORY, array, legend, log_spaced, named, prepared, series
+
+Runs = Mapping[str, Run] | Run
+
+
+def error(
+    runs: Runs, *, bounds: bool = True, bayes_risk: bool = False, ax: Axes | None = None
+) -> Axes:
+    """MSE against rounds on log axes, in bands of two standard errors.
+
+    Args:
+        runs: the results.
+        bounds: add the first run's exact MSE and Theorems 3 and 4, where they apply: on the unit
+            ball, with W₀ = κI and no stop rule.
+        bayes_risk: add the Bayes-risk bound there too. Only for θ drawn from the prior.
+        ax: where to draw.
+    """
+    ax = prepared(ax, xscale="log", yscale="log", xlabel="Rounds")
+    ax.set_ylabel(r"Mean squared error  $\|\hat\theta - \theta\|^2$")
+    drawn = list(series(named(runs, "simulation")))
+    for label, run, color in drawn:
+        rounds = log_spaced(_last_round(run))
+        mse, band = array(run.mse)[rounds - 1], 2 * array(run.mse_stderr)[rounds - 1]
+        ax.plot(rounds, mse, color=color, linewidth=2, label=label)
+        if np.isfinite(band).all():
+            lower = np.maximum(mse - band, mse / 10)
+            ax.fill_between(rounds, lower, mse + band, color=color, alpha=0.2, linewidth=0)
+    if bounds:
+        _draw_theory(ax, drawn[0][1], bayes_risk)
+    return legend(ax, loc="lower left")
+
+
+def regret(runs: Runs, *, ax: Axes | None = None) -> Axes:
+    """Mean cumulative regret against rounds."""
+    ax = prepared(ax, xlabel="Rounds", ylabel="Cumulative regret")
+    for label, run, color in series(named(runs, "simulation")):
+        rounds = np.unique(np.linspace(1, _last_round(run), 1000).astype(int))
+        ax.plot(rounds, array(run.regret)[rounds - 1], color=color, linewidth=2, label=label)
+    ax.set(xlim=(0, None), ylim=(0, None))
+    return legend(ax, loc="upper left")
+
+
+def stop_times(runs: Runs, *, ax: Axes | None = None) -> Axes:
+    """The share of trials that have stopped by each round, with the observed error rate."""
+    ax = prepared(ax, xlabel="Rounds", ylabel="Share of trials stopped", ylim=(-0.02, 1.02))
+    drawn = list(series(named(runs, "simulation")))
+    end = 1.05 * max(_last_round(run) for _, run, _ in drawn)
+    for label, run, color in drawn:
+        if run.stopped is None or run.stop_time is None or run.wrong is None:
+            raise ValueError(f"runs must have a stop rule, got {label} without one")
+        times, counts = np.unique(array(run.stop_time[run.stopped]), return_counts=True)
+        shares = np.concatenate([[0], counts.cumsum() / len(run.stopped)])
+        verdict = f"{array(run.wrong).mean():.2%} wrong" if len(times) else "none stopped"
+        edges, text = [0, *times, min(end, len(run.mse))], f"{label}: {verdict}"
+        ax.step(edges, [*shares, shares[-1]], where="post", color=color, linewidth=2, label=text)
+    ax.set_xlim(0, end)
+    return legend(ax, loc="best")
+
+
+def pulls(runs: Runs, *, ax: Axes | None = None) -> Axes:
+    """Each arm's share of the pulls, beside the oracle's weights where θ is one fixed vector."""
+    ax = prepared(ax, xlabel="Arm", ylabel="Share of pulls")
+    bars, drawn = [], list(series(named(runs, "simulation")))
+    for label, run, color in drawn:
+        if run.pulls is None:
+            raise ValueError(f"runs must be on finite arms, got {label} on the unit ball")
+        bars.append((label, array(run.pulls / run.pulls.sum()), color))
+    bandit = drawn[0][1].bandit
+    if bandit.theta is not None and bandit.theta.ndim == 1:
+        oracle = theory.best_arm_complexity(bandit.arms, bandit.theta)
+        bars.append(("oracle", array(oracle.weights), "0.55"))
+    width = 0.8 / len(bars)
+    for place, (label, shares, color) in enumerate(bars):
+        centers = np.arange(len(shares)) - 0.4 + (place + 0.5) * width
+        container = ax.bar(centers, shares, width, color=color, label=label)
+        if len(shares) * len(bars) <= 16:
+            ax.bar_label(container, fmt="%.3f", fontsize="x-small")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return legend(ax)
+
+
+def _last_round(run: Run) -> int:
+    return len(run.mse) if run.stop_time is None else int(run.stop_time.max())
+
+
+def _draw_theory(ax: Axes, run: Run, bayes_risk: bool) -> None:
+    bandit, kappa, dim = run.bandit, float(run.regularizer[0, 0]), run.bandit.dim
+    isotropic = np.array_equal(array(run.regularizer), kappa * np.eye(dim))
+    if not isotropic or bandit.arms is not None or run.stopped is not None or len(run.mse) < dim:
+        return
+    rounds, norms = dim * log_spaced(len(run.mse) // dim), run.theta.double().norm(dim=-1)
+    sigma, typical = bandit.noise_std, float(norms.square().mean().sqrt())
+    known = {"noise_std": sigma, "regularizer": kappa}
+    worst = {**known, "noise_std": bandit.subgaussian_constant, "norm_bound": float(norms.max())}
+    curves = [
+        (
+            "Theorem 3: orthogonal, 95% of trials",
+            "-.",
+            theory.error_bound(dim, rounds, 0.05, **worst),
+        ),
+        (
+            "orthogonal, exact",
+            "--",
+            theory.orthogonal_mse(dim, rounds, theta_norm=typical, **known),
+        ),
+        (
+            "Theorem 4: lower bound",
+            ":",
+            theory.mse_lower_bound(dim, rounds, theta_norm=typical, **known),
+        ),
+    ]
+    if bayes_risk:
+        curves.append(("Bayes-risk bound", "-", theory.bayes_risk_bound(dim, rounds, **known)))
+    for label, dashes, values in curves:
+        ax.plot(rounds, array(values), dashes, color=THEORY, linewidth=1, label=label)
