@@ -1,8 +1,6 @@
 """`python -m torchband`."""
 
-import sys
-
-from torchband._cli.main import main
+from torchband._cli.main import entry_point
 
 if __name__ == "__main__":
-    sys.exit(main())
+    entry_point()

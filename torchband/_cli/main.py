@@ -1,16 +1,26 @@
 """Parse the command line, run the command, and turn failures into one line."""
 
+import gc
 import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
+from typing import Any, NoReturn
 
 from torchband._cli.parser import build_parser
 
 _INTERRUPTED = 130
+
+
+def entry_point() -> NoReturn:
+    # Torch creates objects by the million as it loads. Scanning them, then and at exit, would
+    # take a fifth of a short run.
+    gc.set_threshold(500_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,6 +1,6 @@
 """The regularizer W₀, given as a number, a diagonal or a matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -18,6 +18,7 @@ class Regularizer:
     factor: Tensor
     """(d, d), upper triangular, with factorᵀ factor = W₀."""
     rank: int
+    _rows: dict[tuple[torch.device, torch.dtype], Tensor] = field(default_factory=dict, init=False)
 
     @classmethod
     def parse(cls, value: _checks.ArrayLike, dim: int) -> "Regularizer":
@@ -73,7 +74,10 @@ class Regularizer:
 
     def rows(self, like: Tensor) -> Tensor:
         """The pseudo-observations [factor 0], (d, d + 1), with the dtype and device of `like`."""
-        return torch.nn.functional.pad(self.factor, (0, 1)).to(like)
+        place = like.device, like.dtype
+        if place not in self._rows:  # kept, so that an update copies nothing to the device
+            self._rows[place] = torch.nn.functional.pad(self.factor, (0, 1)).to(like)
+        return self._rows[place]
 
 
 def as_matrix(value: Tensor, dim: int) -> Tensor:

@@ -43,7 +43,7 @@ def sample(problem: Problem, guide: Guide, length: int, bar: tqdm) -> Draws:
     for _ in range(CHAINS):
         # Starts wider than the posterior give R-hat something to detect.
         start = {"point": guide.mean.new_empty(dim + unknown_noise).normal_(std=2)}
-        kernel = NUTS(potential_fn=potential, adapt_mass_matrix=False)
+        kernel = NUTS(potential_fn=potential, adapt_mass_matrix=False, target_accept_prob=0.7)
         mcmc = MCMC(
             kernel,
             length,

@@ -58,7 +58,8 @@ def actions(
     ax.plot(*array(theta), "*", color=THEORY, markersize=9, label=r"true $\theta$", zorder=4)
     reach = 1.2 * max(1, norm + 0.4)
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach))
-    return legend(ax, loc="lower left")
+    corner = f"{'lower' if theta[1] > 0 else 'upper'} {'left' if theta[0] > 0 else 'right'}"
+    return legend(ax, loc=corner)
 
 
 def side_by_side(

@@ -1,0 +1,139 @@
+"""The same simulation without torchband. Each returns the MSE at every round.
+
+All record what `simulate` does: the squared error, its square and the regret.
+"""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+Choose = Callable[[int, Tensor, Tensor], Tensor]
+
+
+def greedy(step: int, estimate: Tensor, gram: Tensor) -> Tensor:
+    return gram[0, step].sign().expand_as(estimate) if step < len(gram[0]) else normalize(estimate)
+
+
+def oful(step: int, estimate: Tensor, gram: Tensor) -> Tensor:
+    """The farthest point by `eigh` and Newton's method on the secular equation."""
+    values, vectors = torch.linalg.eigh(gram)
+    squares = ((values.log().sum(-1, keepdim=True) + 2 * math.log(20)).sqrt() + 1) ** 2 / values
+    along = (estimate.unsqueeze(-2) @ vectors).squeeze(-2)
+    along[:, 0] = along[:, 0].abs().clamp_min(1e-6).copysign(along[:, 0])
+    weights, gaps = squares.sqrt() * along, squares[:, :1] - squares
+    shift = (weights.abs() - gaps).amax(-1, keepdim=True)
+    for _ in range(8):
+        terms = (weights / (shift + gaps)).square()
+        total = terms.sum(-1, keepdim=True)
+        shift += (total.sqrt() - 1) * total / (terms / (shift + gaps)).sum(-1, keepdim=True)
+    return normalize((vectors @ (along / (shift + gaps)).unsqueeze(-1)).squeeze(-1))
+
+
+def torch_loop(choose: Choose, dim: int, rounds: int, trials: int, device: str) -> np.ndarray:
+    """Batched tensors, and `linalg.solve` in every round."""
+    generator = torch.Generator(device).manual_seed(0)
+    theta = normalize(torch.randn(trials, dim, generator=generator, device=device))
+    gram = torch.eye(dim, device=device).repeat(trials, 1, 1)
+    moment, estimate, records = torch.zeros_like(theta), torch.zeros_like(theta), []
+    for step in range(rounds):
+        x = choose(step, estimate, gram)
+        mean = torch.linalg.vecdot(x, theta)
+        reward = mean + torch.randn(trials, generator=generator, device=device)
+        gram.addcmul_(x.unsqueeze(-1), x.unsqueeze(-2))
+        moment.addcmul_(x, reward.unsqueeze(-1))
+        estimate = torch.linalg.solve(gram, moment.unsqueeze(-1)).squeeze(-1)
+        error = (estimate - theta).square().sum(-1)
+        records.append(torch.stack([error.mean(), error.square().mean(), 1 - mean.mean()]))
+    return torch.stack(records)[:, 0].cpu().numpy()
+
+
+def jax_scan(dim: int, rounds: int, trials: int, layout: str) -> np.ndarray:
+    """Greedy by Sherman–Morrison in a jitted `scan`.
+
+    `layout` is "first" or "last", for where the trials lie, or "tiled": trials last, in tiles
+    that fit the cache, shared among threads.
+    """
+    import jax
+
+    tile = min(trials, 2000) if layout == "tiled" else trials
+    program = _jax_program(dim, rounds, tile, layout == "first")
+    keys = jax.random.split(jax.random.key(0), trials // tile)
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        return np.mean(list(pool.map(lambda key: np.asarray(program(key)[0]), keys)), axis=0)
+
+
+@cache
+def _jax_program(dim: int, rounds: int, trials: int, trials_first: bool) -> Any:
+    import jax
+    import jax.numpy as jnp
+
+    def arranged(array: Any) -> Any:
+        return jnp.moveaxis(array, -1, 0) if trials_first else array
+
+    def entry(array: Any, index: int) -> Any:
+        return array[:, index] if trials_first else array[index]
+
+    def dot(left: Any, right: Any) -> Any:
+        # Unrolled: XLA's own reduction over so short an axis is several times slower on the CPU.
+        return sum(entry(left, i) * entry(right, i) for i in range(dim))
+
+    def spread(values: Any, axis: int = 0) -> Any:
+        return jnp.expand_dims(values, axis + trials_first)
+
+    def run(key: Any) -> Any:
+        theta = arranged(jax.random.normal(key, (dim, trials)))
+        theta /= spread(jnp.sqrt(dot(theta, theta)))
+
+        def play(state: Any, step: Any) -> Any:
+            inverse, estimate = state
+            aim = estimate * spread(jax.lax.rsqrt(dot(estimate, estimate)))
+            x = jnp.where(step < dim, arranged((jnp.arange(dim) == step)[:, None]), aim)
+            gain = sum(entry(inverse, i) * spread(entry(x, i)) for i in range(dim))
+            mean, scaled = dot(x, theta), gain / spread(1 + dot(gain, x))
+            noise = jax.random.normal(jax.random.fold_in(key, step), (trials,))
+            estimate += scaled * spread(mean + noise - dot(x, estimate))
+            inverse -= spread(gain, 1) * spread(scaled)
+            error = dot(estimate - theta, estimate - theta)
+            return (inverse, estimate), (error.mean(), (error**2).mean(), 1 - mean.mean())
+
+        identity = arranged(jnp.eye(dim)[:, :, None] * jnp.ones(trials))
+        return jax.lax.scan(play, (identity, 0 * theta), jnp.arange(rounds))[1]
+
+    return jax.jit(run)
+
+
+def library_loop(dim: int, rounds: int, trials: int) -> np.ndarray:
+    """MABWiser's ridge model, told one reward at a time. It has no unit ball, so we choose x."""
+    from mabwiser.mab import MAB, LearningPolicy
+
+    random, errors, basis = np.random.default_rng(0), np.zeros((trials, rounds)), np.eye(dim)
+    for trial in range(trials):
+        theta, estimate = random.normal(size=dim), np.zeros(dim)
+        theta /= np.linalg.norm(theta)
+        model = MAB([0], LearningPolicy.LinGreedy(epsilon=0, l2_lambda=1))
+        for step in range(rounds):
+            x = basis[step] if step < dim else estimate / np.linalg.norm(estimate)
+            model.partial_fit([0], [x @ theta + random.normal()], x[None])
+            estimate = np.array([row[0] for row in model.predict_expectations(basis)])
+            errors[trial, step] = np.square(estimate - theta).sum()
+    return errors.mean(0)
+
+
+def noise_alone(rounds: int, trials: int, device: str) -> None:
+    """One float32 normal for each trial and round, from a torch generator on each thread."""
+
+    def draw(block: int) -> None:
+        generator = torch.Generator(device).manual_seed(block)
+        buffer = torch.empty(128, 1000, device=device)
+        for start in range(0, rounds, 128):
+            buffer[: rounds - start].normal_(generator=generator)
+
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        list(pool.map(draw, range(trials // 1000)))

@@ -1,0 +1,213 @@
+import json
+
+import numpy as np
+import pytest
+from helpers import python
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import Ridge
+
+import torchband as tb
+from torchband._cli import parser
+from torchband._cli.main import main
+from torchband._cli.tables import source
+from torchband._policies.builtin import BUILTIN
+
+CLEAN = "dose,heat,yield\n1.5,1200,3.25\n2,1350.5,4\n0.25,990,1\n3,2000,7.5\n"
+ARMS = "Heat,name,dose\n0,dry,1\n1,warm,0\n1,both,1\n"
+NEXT = "--target yield --epsilon 0.1 --delta 0.05"
+
+
+@pytest.fixture
+def torchband(capsys, tmp_path, monkeypatch):
+    """Runs a command in a scratch folder, after writing each keyword's content to KEYWORD.csv."""
+
+    def run(command, **files):
+        for stem, content in files.items():
+            data = content if isinstance(content, bytes) else content.encode()
+            (tmp_path / f"{stem}.csv").write_bytes(data)
+        try:
+            status = main(command.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def test_simulate_writes_results_and_figures(torchband, tmp_path):
+    policies = " ".join(f"--policy {name}" for name in parser.POLICIES)
+    status, out, _ = torchband(
+        f"simulate --theta -0.6,0.8 --rounds 41 --trials 50 {policies} --out o"
+    )
+    results = json.loads((tmp_path / "o/results.json").read_text())
+    assert (status, results["format_version"], results["settings"]["dim"]) == (0, 1, 2)
+    for name, curves in results["policies"].items():
+        bandit = tb.LinearBandit(theta=[-0.6, 0.8])
+        assert (
+            curves["mse"] == tb.simulate(bandit, BUILTIN[name](), rounds=41, trials=50).mse.tolist()
+        )
+        assert len(curves["mse_stderr"]) == len(curves["regret"]) == 41
+    assert f"= {tb.theory.orthogonal_mse(2, 40):.4g}" in out
+    assert "fused" in out
+    assert {p.stem for p in (tmp_path / "o").glob("*.png")} == {"error", "regret", "actions"}
+
+
+def test_simulate_reports_stopping(torchband, tmp_path):
+    _, out, _ = torchband("simulate --stop estimate --epsilon 1 --delta 0.1 --trials 1 --out o")
+    policies = json.loads((tmp_path / "o/results.json").read_text())["policies"]
+    assert (policies["orthogonal"]["stopped"], policies["greedy-ofu"]["stopped"]) == (1, 0)
+    assert policies["orthogonal"]["mse_stderr"][0] is None
+    assert "error rate" in out
+    assert (tmp_path / "o/stop_times.png").exists()
+
+
+def test_plan(torchband):
+    assert torchband("plan --dim 5 --epsilon 0.01 --delta 0.05")[1].startswith("5530 rounds")
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+def test_compare_equals_scikit_learn(torchband, tmp_path, intercept):
+    x, y = load_diabetes(return_X_y=True, scaled=False)
+    header = ",".join([*(f"${name}^$" for name in "abcdefghij"), "y"])
+    np.savetxt(
+        tmp_path / "d.csv", np.column_stack([x, y]), delimiter=",", header=header, comments=""
+    )
+    flag = "" if intercept else "--no-intercept"
+    report = json.loads(
+        torchband(f"compare d.csv --target y --regularizer 5 --json --out o {flag}")[1]
+    )
+    model = Ridge(alpha=5, fit_intercept=intercept).fit(x, y)
+    expected = [*model.coef_, *[model.intercept_] * intercept]
+    assert report["rows"] == 442
+    for key in ("ridge", "posterior_mean"):
+        assert [entry[key] for entry in report["coefficients"].values()] == pytest.approx(expected)
+    assert {p.stem for p in (tmp_path / "o").glob("*.png")} == {"intervals", "ellipses"}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Dose ; HEAT;Yield\r1,5;1.200;3,25\r2;1.350,5;4\r0,25;990;1\r3;2\u00a0000;7,5",
+        'Trial 7, yield\n\n,dose,heat,yield,,\n0,1.5,"1,200",3.25,,\n'
+        '1,2,"1,350.5" ,4\n,,,\n2,.25,990,1\n3,3,2e3,7.5',
+        ("sep=\t\r\n" + CLEAN.replace(",", "\t")).encode("utf-16"),
+        ("Résumé\n" + CLEAN).encode("cp1252"),
+    ],
+)
+def test_files_as_people_save_them(torchband, content):
+    command = "compare d.csv --target yield --json"
+    assert torchband(command, d=content)[1].lower() == torchband(command, d=CLEAN)[1] != ""
+
+
+@pytest.mark.parametrize(
+    ("page", "names"), [("cp1251", ["доза", "нагрев"]), ("cp1250", ["dávka", "ohřev"])]
+)
+def test_code_pages(torchband, page, names):
+    content = CLEAN.replace("dose,heat", ",".join(names)).encode(page)
+    out = torchband(f"compare d.csv --target yield --json --features {','.join(names)}", d=content)[
+        1
+    ]
+    assert list(json.loads(out)["coefficients"]) == [*names, "intercept"]
+
+
+def test_standard_input():
+    done = python("-m", "torchband", *f"next - {NEXT} --stop estimate --json".split(), input=CLEAN)
+    assert json.loads(done.stdout)["rows"] == 4
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN + "\n1,,2\n", "line 7, column 'heat': '' is empty"),
+        (CLEAN + "1,2\n", "line 6, column 'yield': '' is empty"),
+        (CLEAN + "1,n/a,2\n", "line 6, column 'heat': 'n/a' is not a finite number"),
+        (CLEAN + "1,inf,2\n", "'inf' is not a finite number"),
+        (CLEAN + "1,1_0,2\n", "'1_0' is not a finite number"),
+        (CLEAN + "1,2,3,4\n", "line 6, column 4: '4' lies past the header"),
+        (CLEAN + '1,"2,5",3\n', "line 6, column 'heat': '2,5' has another decimal mark"),
+        (CLEAN + '1,2,"3\n4,5,6\n', "line 6"),
+        ("x;yield\n1,200;3\n5;4\n", "line 2, column 'x': '1,200' has either a decimal mark"),
+        ("x,,yield\n1,2.5,3\n", "line 2, column 2: '2.5' has no name"),
+        ("x,x,yield\n1,2,3\n", "both named 'x'"),
+        ("x,y\n1,2\n", "no column 'yield' among 'x', 'y'; check --target"),
+        ("x,yield\n", "only a header"),
+        ("1,2\n3,4\n", "must start with a header"),
+        ("", "must start with a header"),
+        (b"PK\x03\x04rest", "Save As"),
+    ],
+)
+def test_bad_files_get_one_line(torchband, content, message):
+    status, out, err = torchband("compare d.csv --target yield", d=content)
+    assert (status, out, err.count("\n")) == (1, "", 1)
+    assert message in err
+
+
+def test_the_decimal_flag_settles_a_doubt(torchband):
+    def slope(mark):
+        command = f"compare d.csv --target y --json --no-intercept --noise-std 1 --decimal {mark}"
+        return json.loads(torchband(command, d="x;y\n1;1,200\n")[1])["coefficients"]["x"]["ridge"]
+
+    assert [slope("comma"), slope("point")] == pytest.approx([0.6, 600])
+
+
+def test_the_size_limit(torchband, monkeypatch):
+    monkeypatch.setattr(source, "MOST_BYTES", 10)
+    assert "larger than the limit" in torchband("compare d.csv --target yield", d=CLEAN)[2]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "",
+        "simulate --trials 0",
+        "simulate --policy best",
+        "simulate --device cuda:9",
+        "simulate --stop estimate",
+        "simulate --dim 3 --theta 1 2",
+        "simulate --trials 10000000000000",
+        "plan --dim 5 --epsilon 0 --delta 0.05",
+        "compare absent.csv --target y",
+        "compare . --target y",
+    ],
+)
+def test_errors_are_one_line(torchband, command):
+    status, out, err = torchband(command)
+    assert (status > 0, out, err.count("\n")) == (True, "", 1)
+
+
+@pytest.mark.parametrize(
+    ("stop", "arms"),
+    [("best-action", "--arms a.csv"), ("estimate", "--arms a.csv"), ("estimate", "")],
+)
+def test_next_leads_from_a_header_to_an_answer(torchband, tmp_path, stop, arms):
+    log, random = "dose,heat,yield\n", np.random.default_rng(0)
+    for _ in range(20):
+        report = json.loads(
+            torchband(f"next l.csv {NEXT} --stop {stop} {arms} --count 30 --json", l=log, a=ARMS)[1]
+        )
+        assert (tmp_path / "l.csv").read_text() == log
+        for dose, heat in (entry["values"].values() for entry in report["next"]):
+            log += f"{dose},{heat},{2 * dose - heat + random.normal(0, 0.3)}\n"
+        if report["done"]:
+            break
+    assert report["accuracy"] <= 0.1
+    if stop == "estimate":
+        assert report["answer"]["values"] == pytest.approx({"dose": 2, "heat": -1}, abs=0.1**0.5)
+    else:
+        assert report["answer"] == {"arm": 0, "label": "dry", "values": {"dose": 1, "heat": 0}}
+    assert "You may stop" in torchband(f"next l.csv {NEXT} --stop {stop} {arms}")[1]
+
+
+@pytest.mark.parametrize(
+    ("log", "arms", "message"),
+    [
+        ("name,dose,heat,yield\ndry,1,0,2\n", ARMS, "Measure next"),
+        ("dose,yield\n", ARMS, "l.csv has no column 'Heat'"),
+        ("dose,heat,age,yield\n", ARMS, "no column 'age'"),
+        ("dose,heat,yield\n", ARMS + "l,typo,1\n", "line 5, column 'Heat'"),
+    ],
+)
+def test_next_matches_columns_by_name(torchband, log, arms, message):
+    _, out, err = torchband(f"next l.csv {NEXT} --stop best-action --arms a.csv", l=log, a=arms)
+    assert message in out + err

@@ -1,0 +1,89 @@
+"""Two real processes on loopback. Run as a script, this file is one of them."""
+
+import json
+import os
+import subprocess
+import sys
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+from helpers import close, python
+
+import torchband as tb
+from torchband._cli.main import main
+
+REQUESTS = [
+    {"policy": tb.GreedyOFU(), "trials": 2500},
+    {"policy": tb.GreedyOFU(), "trials": 50_001, "engine": "torch"},
+    {"policy": tb.Uniform(), "trials": 3, "stop": tb.BestAction(0.9, 0.1), "engine": "torch"},
+]
+
+
+class Failing(tb.Policy):
+    def act(self, state, context):
+        if dist.get_rank() == 1 and context.round == 3:
+            os._exit(7) if self.fatal else 1 / 0
+        return context.actions.best(context.estimate), state
+
+
+def worker(rank, meeting_place):
+    patience = timedelta(seconds=150)
+    dist.init_process_group("gloo", f"file://{meeting_place}", patience, world_size=2, rank=rank)
+    shared = {"bandit": tb.LinearBandit(3), "rounds": 60}
+    for request in REQUESTS:
+        alone = tb.simulate(**shared, **request)
+        together = tb.simulate(**shared, **request, group=dist.group.WORLD)
+        for field in ("mse", "mse_stderr", "regret", "estimate", "answer", "stop_time"):
+            if getattr(alone, field) is not None:
+                close(getattr(together, field), getattr(alone, field), 1e-12)
+
+    x, y = [[1, 0], [0, 1], [1, 1]], [1, 2, 3]
+    ridge = tb.Ridge(2).update(x[rank::2], y[rank::2]).all_reduce()
+    close(ridge.estimate, [0.875, 1.375])
+    assert ridge.count == 3
+
+    shared |= {"trials": 60_000, "group": dist.group.WORLD}
+    with pytest.raises(ValueError, match="seed must be the same on all ranks"):
+        tb.simulate(policy=tb.Uniform(), seed=rank, **shared)
+    Failing.fatal = False
+    with pytest.raises(ZeroDivisionError if rank else RuntimeError, match="division by zero"):
+        tb.simulate(policy=Failing(), **shared)
+    Failing.fatal = True
+    with pytest.raises(RuntimeError, match=r"(?i)connection"):
+        tb.simulate(policy=Failing(), **shared)
+
+
+def test_the_library_over_two_ranks(tmp_path):
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+    ranks = [
+        subprocess.Popen([sys.executable, __file__, str(rank), tmp_path / "store"], env=environment)
+        for rank in range(2)
+    ]
+    try:
+        assert [rank.wait(timeout=120) for rank in ranks] == [0, 7]
+    finally:
+        for rank in ranks:
+            rank.kill()
+
+
+def test_torchrun_gives_one_processs_result_once(tmp_path):
+    flags = ["simulate", "--trials", "2100", "--rounds", "50", "--out"]
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node", "2", "--rdzv-backend", "c10d"]
+    launcher += ["--rdzv-endpoint", "127.0.0.1:0", "--local-addr", "127.0.0.1", "-m", "torchband"]
+    done = python(
+        *launcher, *flags, tmp_path / "two", env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("orthogonal") == 1
+    main([*flags, str(tmp_path / "one")])
+    one, two = (json.loads((tmp_path / n / "results.json").read_text()) for n in ("one", "two"))
+    for policy, curves in one["policies"].items():
+        close(
+            torch.tensor(two["policies"][policy]["mse"], dtype=torch.float64), curves["mse"], 1e-12
+        )
+
+
+if __name__ == "__main__":
+    worker(int(sys.argv[1]), sys.argv[2])
