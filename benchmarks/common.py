@@ -37,8 +37,9 @@ def describe_machine() -> None:
     if details.exists():
         names = [line for line in details.read_text().splitlines() if "model name" in line]
         processor = names[0].partition(":")[2].strip() if names else processor
+    simd = torch.backends.cpu.get_cpu_capability()
+    print(f"{processor}, {torch.get_num_threads()} threads, {simd}")
     print(
-        f"{processor}, {torch.get_num_threads()} threads, {torch.backends.cpu.get_cpu_capability()}; "
         f"Python {platform.python_version()}, torch {torch.__version__}, Numba {version('numba')}"
     )
 

@@ -30,7 +30,7 @@ def simulate(
 
 
 def cell(policy: tb.Policy, kind: type, *setting: object) -> str:
-    """The least ε on a fixed grid at which a pilot run, on other seeds, stops well within budget."""
+    """At the least ε of a grid for which a pilot run, on another seed, stops well in time."""
     for epsilon in (
         [0.1] if isinstance(policy, tb.GreedyOFU) else [0.1, 0.3, 1, 3, 10, 30, 100, 300]
     ):
@@ -44,7 +44,7 @@ def error_rates() -> None:
     for kind in tb.EstimateWithin, tb.BestAction:
         rows = (
             [
-                f"{noise if isinstance(noise, str) else 'outliers'}{'' if known else ', σ unknown'}",
+                (noise if isinstance(noise, str) else "outliers") + ", σ unknown" * (not known),
                 norm,
                 *(cell(policy, kind, noise, known, norm) for policy in POLICIES),
             ]

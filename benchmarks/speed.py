@@ -172,7 +172,8 @@ def start(device: str) -> None:
             header = ",".join([*(f"x{index}" for index in range(19)), "y"])
             table = np.random.default_rng(0).normal(size=(10**6, 20))
             np.savetxt(data, table, fmt="%.6f", delimiter=",", header=header, comments="")
-            compiled = f"tb.simulate(tb.LinearBandit(5), tb.GreedyOFU(), rounds=2, trials={TRIALS}, compile=True, {device=})"
+            size = f"rounds=2, trials={TRIALS}, {device=}"
+            compiled = f"tb.simulate(tb.LinearBandit(5), tb.GreedyOFU(), {size}, compile=True)"
             works = {
                 "`torchband --help`": partial(command, "--help"),
                 "`torchband simulate --out DIR`": partial(command, "simulate", "--out", out),
@@ -211,7 +212,7 @@ def vectorised(device: str) -> None:
 
 
 def stop_rules(device: str) -> None:
-    """ε is set so that the first trials stop near the end: no round is skipped, and no check is idle."""
+    """ε is such that trials stop near the end, so that hardly a round is skipped."""
 
     def rows() -> Iterator[Row]:
         rules = {

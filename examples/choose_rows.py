@@ -23,7 +23,6 @@ def expected_error(rows: torch.Tensor) -> torch.Tensor:
 counts = tb.optimal_design(x, criterion="A").round(BUDGET)
 picks = torch.randint(len(x), (1000, BUDGET), generator=torch.Generator().manual_seed(0))
 print(f"Expected squared error of the coefficients, from {BUDGET} measurements:")
-print(
-    f"  A-optimal, {counts.count_nonzero()} patients: {expected_error(x.repeat_interleave(counts, 0)):.0f}"
-)
+designed = expected_error(x.repeat_interleave(counts, dim=0))
+print(f"  A-optimal, {counts.count_nonzero()} patients: {designed:.0f}")
 print(f"  random, median of 1000 draws: {expected_error(x[picks]).median():.0f}")

@@ -211,9 +211,10 @@ def _checked_rows(
 ) -> tuple[Tensor, Tensor]:
     """Rows [x y] (*batch, n, d + 1) and weights (*batch, n). The rank of y tells n from batch."""
     batch, dim = tuple(like.shape[:-2]), like.shape[-1] - 1
+    weight = like.new_ones(()) if weight is None else weight
     x, y, weight = (
         _checks.real_tensor(name, value, dtype=like.dtype, device=like.device).detach()
-        for name, value in (("x", x), ("y", y), ("weight", 1.0 if weight is None else weight))
+        for name, value in (("x", x), ("y", y), ("weight", weight))
     )
     row_axis = tuple(y.shape[len(batch) :])
     if (
