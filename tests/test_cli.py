@@ -203,8 +203,11 @@ def test_next_leads_from_a_header_to_an_answer(torchband, tmp_path, stop, arms):
     ("log", "arms", "message"),
     [
         ("name,dose,heat,yield\ndry,1,0,2\n", ARMS, "Measure next"),
-        ("dose,yield\n", ARMS, "l.csv has no column 'Heat'"),
-        ("dose,heat,age,yield\n", ARMS, "no column 'age'"),
+        ("dose,yield\n", ARMS, "l.csv, line 1: no column 'Heat'"),
+        ("dose,heat,age,yield\n1,0,7,2\n", ARMS, "no column 'age'"),
+        ("dose,heat,remark,yield\n1,0,fine,2\n", ARMS, "left out column 'remark'"),
+        ("dose,heat,yield\n", ARMS + "1,four,2\n3,Total,4\n", "delete it if it is a total"),
+        ("dose,heat,yield\n", "dose,heat\n", "at least one arm"),
         ("dose,heat,yield\n", ARMS + "l,typo,1\n", "line 5, column 'Heat'"),
     ],
 )

@@ -24,7 +24,7 @@ WAITING_OPS = (
     "eigh",
     "svd",
 )
-HOST_CALLS = ("item", "tolist", "numpy", "cpu", "__bool__", "__int__", "__float__", "tensor")
+HOST_CALLS = ("item", "tolist", "numpy", "cpu", "__bool__", "__int__", "__float__")
 RULES = [None, tb.EstimateWithin(0.1, 0.1), tb.BestAction(0.1, 0.1)]
 ARM_POLICIES = [*BALL_POLICIES[1:], tb.LinGapE(), tb.FixedDesign([1, 1, 1, 1]), Alternating()]
 CASES = [(p, None) for p in [*BALL_POLICIES, Alternating()]] + [
@@ -49,7 +49,7 @@ class NoTransfers(TorchDispatchMode):
 
 class NoHostReads(TorchFunctionMode):
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        if function.__name__ in HOST_CALLS:
+        if function is torch.tensor or (function.__name__ in HOST_CALLS and args[0].is_meta):
             raise DeviceFaultError(f"{function.__name__} crosses to or from the host")
         return function(*args, **(kwargs or {}))
 

@@ -151,7 +151,7 @@ def test_bad_rules():
         tb.EstimateWithin(0, 0.1)
     with pytest.raises(ValueError, match="delta must lie"):
         tb.BestAction(0.1, 1)
-    with pytest.raises(ValueError, match="positive for BestAction on the unit ball"):
+    with pytest.raises(ValueError, match="on the unit ball, must be positive"):
         tb.simulate(tb.LinearBandit(2), stop=tb.BestAction(0, 0.1), **request)
     with pytest.raises(ValueError, match="noise must be 'gaussian'"):
         tb.simulate(

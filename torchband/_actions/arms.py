@@ -58,6 +58,13 @@ class Arms:
         chosen = take(self.features, choice).T
         return (self.features.unsqueeze(-1) - chosen).permute(2, 0, 1)
 
+    def spans(self, x: Tensor) -> Tensor:
+        """Whether each action (..., d) is a combination of the arms, to single precision."""
+        coordinates = x @ self.frame.inverse
+        near = coordinates[..., self.frame.rank :].norm(dim=-1) <= 1e-6 * coordinates.norm(dim=-1)
+        # A feature that no arm has gives no unit in which to call a value small.
+        return near & ~x[..., ~self.vectors.any(0)].any(-1)
+
     def rivals(self, choice: Tensor) -> Tensor:
         """(trials, K): which arms differ from the choice. A duplicate is no rival."""
         return (self._identities.unsqueeze(-1) != self._identities.index_select(0, choice)).T

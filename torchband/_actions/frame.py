@@ -29,8 +29,8 @@ class Frame:
     @classmethod
     def spanning(cls, arms: Tensor) -> tuple["Frame", Tensor]:
         """The frame of arms (K, d), in float64, and the indices of its basis."""
-        rounding = 4 * arms.shape[1] * torch.finfo(arms.dtype).eps
-        arms = arms.double()
+        # Whatever their type: a spurious dimension only delays a stop, a lost one falsifies it.
+        arms, rounding = arms.double(), 4 * arms.shape[1] * torch.finfo(torch.float64).eps
         units = arms.abs().amax(0)
         units = torch.where(units > 0, units, 1.0)
         scaled = arms / units
@@ -51,12 +51,6 @@ class Frame:
     def features(self, x: Tensor) -> Tensor:
         """Actions (..., d) as (..., rank), so that ⟨x, θ⟩ = ⟨features, φ⟩."""
         return x @ self.inverse[:, : self.rank]
-
-    def spans(self, x: Tensor) -> Tensor:
-        """Whether each action (..., d) lies in the span, to single precision."""
-        coordinates = x @ self.inverse
-        outside = vector_norm(coordinates[..., self.rank :], dim=-1)
-        return outside <= 1e-5 * vector_norm(coordinates, dim=-1)
 
     @property
     def flat_prior(self) -> Tensor:

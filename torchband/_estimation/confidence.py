@@ -1,6 +1,5 @@
 """Confidence ellipsoids from a summary of the data. docs/guarantees.md has the proofs."""
 
-import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
@@ -9,7 +8,13 @@ from torchband._estimation import thresholds
 from torchband._estimation.ellipsoid import Ellipsoid
 from torchband._estimation.regularizer import Regularizer
 from torchband._estimation.summary import Summary
-from torchband._linalg.triangular import has_full_rank, least_squares, log_det, triangularize
+from torchband._linalg.triangular import (
+    eigenvalues,
+    has_full_rank,
+    least_squares,
+    log_det,
+    triangularize,
+)
 
 
 class UnboundedSetError(ValueError):
@@ -56,7 +61,7 @@ def _about_ridge(
     growth = (log_det(factor) - float(log_det(regularizer.factor))).clamp_min(0)
     bias = regularizer.largest_eigenvalue**0.5 * norm_bound
     formula = thresholds.paper_radius if method == "paper" else thresholds.mixture_radius
-    radius = formula(growth, noise_std, delta, bias)
+    radius = formula(growth, noise_std, delta, bias) + summary.rounding
     return Ellipsoid(least_squares(summary.ridge_factor), factor, radius)
 
 
@@ -73,7 +78,7 @@ def _about_least_squares(
     mixture = regularizer if regularizer.is_definite else Regularizer.parse(1.0, data.shape[-1])
     mixture_factor = mixture.factor.to(data)
     relative = solve_triangular(mixture_factor, data, upper=True, left=False)
-    spectrum = torch.linalg.svdvals(relative).square()
+    spectrum = eigenvalues(relative)
     variance: Tensor | float
     if noise_std is None:
         residual = summary.data_factor[..., -1, -1].square()
@@ -86,7 +91,7 @@ def _about_least_squares(
     delta = thresholds.set_delta(delta, noise_known=noise_std is not None)
     # G (G + P)⁻¹ G = MᵀM, with M = (R C⁻¹)ᵀ R for the factors R of G and C of G + P.
     shrunk = solve_triangular(triangularize(data, mixture_factor), data, upper=True, left=False)
-    radius = (variance * thresholds.mixture_level(spectrum, 1.0, delta)).sqrt()
+    radius = (variance * thresholds.mixture_level(spectrum, 1.0, delta)).sqrt() + summary.rounding
     return Ellipsoid(least_squares(summary.data_factor), triangularize(shrunk.mT @ data), radius)
 
 

@@ -70,6 +70,13 @@ class Summary(NamedTuple):
             torch.maximum(self.max_weight, other.max_weight),
         )
 
+    @property
+    def rounding(self) -> Tensor:
+        """(*batch,): an allowance, in the units of y, for the rounding of all updates so far."""
+        targets = self.data_factor[..., -1]
+        updates = (self.count + targets.shape[-1]).to(targets)
+        return 2 * torch.finfo(targets.dtype).eps * targets.norm(dim=-1) * updates.sqrt()
+
     def require_finite(self) -> None:
         if not _checks.holds(self.ridge_factor.isfinite()):
             raise ValueError(

@@ -230,18 +230,20 @@ class Experiment:
         )
 
     def _require_in_span(self, name: str, x: Tensor) -> None:
-        frame = self._actions.frame
-        if self._stop is not None and frame.rank < self._ridge.dim and not frame.spans(x).all():
+        arms = self._actions
+        if self._stop is not None and isinstance(arms, Arms) and not arms.spans(x).all():
             raise ValueError(
                 f"{name} must lie in the span of the experiment's arms, where its stop rule "
-                f"works, got {x[~frame.spans(x)][0].tolist()}"
+                f"works, got {x[~arms.spans(x)][0].tolist()}"
             )
 
     def _certify(self) -> None:
         if self._stop is None:
             return
-        data = Evidence.from_summary(self._ridge._summary, self._actions.frame)
-        latest = self._stop._certify(data, self._actions, self._noise_std)
+        summary, noise_std = self._ridge._summary, self._noise_std
+        data = Evidence.from_summary(summary, self._actions.frame)
+        noise_std = None if noise_std is None else noise_std + float(summary.rounding)
+        latest = self._stop._certify(data, self._actions, noise_std)
         if not data.determined:
             guess = self._stop._guess(self.estimate.unsqueeze(0), self._actions)
             latest = latest._replace(answer=guess)

@@ -47,6 +47,13 @@ def inverse(factor: Tensor) -> Tensor:
     return solve_triangular(factor, identity.expand_as(factor), upper=True)
 
 
+def eigenvalues(factor: Tensor) -> Tensor:
+    """Of RᵀR, with the least one accurate however widely the columns' units differ."""
+    values = torch.linalg.svdvals(factor)
+    least = 1 / torch.linalg.svdvals(inverse(factor))[..., :1]
+    return torch.cat([values[..., :-1].maximum(least), least], dim=-1).square()
+
+
 def least_squares(augmented: Tensor) -> Tensor:
     """The minimiser of ‖Aθ − y‖, from the factor of [A y]."""
     return solve_triangular(augmented[..., :-1, :-1], augmented[..., :-1, -1:], upper=True)[..., 0]

@@ -43,12 +43,13 @@ def checked_job(
         device=device,
         dtype=dtype if bandit.arms is None else torch.float64,
     )
+    largest = 1.0 if bandit.theta is None else float(bandit.theta.norm(dim=-1).max())
+    check_stop(stop, job.actions, resolution=4 * torch.finfo(dtype).eps * largest)
     _check_job(job)
     return job
 
 
 def _check_job(job: Job) -> None:
-    check_stop(job.stop, job.actions)
     job.regularizer.require_definite("in a simulation, which reads the estimate from round 1")
     theta, noise, arms = job.bandit.theta, job.bandit.noise, job.bandit.arms
     if theta is not None and theta.ndim == 2 and len(theta) != job.trials:
@@ -58,10 +59,16 @@ def _check_job(job: Job) -> None:
             "noise must be 'gaussian' for a stop rule with known_noise=False, as its guarantee "
             f"needs that, got {repr(noise) if isinstance(noise, str) else 'residuals'}"
         )
+    limits = torch.finfo(job.dtype)
+    if 0 < job.bandit.noise_std < (limits.tiny / limits.eps) ** 0.5:
+        raise ValueError(
+            f"noise_std must be 0 or have a square that {job.dtype} can hold, got "
+            f"{job.bandit.noise_std}; rescale it"
+        )
     # The first updates cancel a root of this size down to about 1.
     root = torch.linalg.inv(job.regularizer.factor)
     widest = (root if arms is None else arms.double() @ root).norm(dim=-1).max().item()
-    if widest * torch.finfo(job.dtype).eps > 2e-3 and not job.isotropic:
+    if widest * limits.eps > 2e-3 and not job.isotropic:
         raise ValueError(
             f"regularizer must not vanish beside the actions in {job.dtype}, got xᵀW₀⁻¹x up to "
             f"{widest**2:.3g}; raise it{' or use dtype=torch.float64' * (job.dtype.itemsize < 8)}"

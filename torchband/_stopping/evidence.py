@@ -28,10 +28,14 @@ class Evidence(NamedTuple):
     @classmethod
     def from_summary(cls, summary: Summary, frame: Frame) -> "Evidence":
         """One trial, from an unbatched estimator."""
-        rows = summary.data_factor.unsqueeze(0)
-        rows = triangularize(torch.cat([frame.features(rows[..., :-1]), rows[..., -1:]], dim=-1))
-        factor, residual = rows[:, :-1, :-1], rows[:, -1, -1].square()
-        determined = has_full_rank(factor, summary.count)
+        x, y = summary.data_factor.unsqueeze(0).split(len(frame.matrix), dim=-1)
+        rows = triangularize(torch.cat([frame.features(x), y], dim=-1))
+        factor = rows[:, :-1, :-1]
+        residual = (rows[:, -1, -1] + summary.rounding * summary.count**0.5).square()
+        # A column that the change of frame cancels is rounding, however independent it looks.
+        uncancelled = (x.abs() @ frame.inverse[:, : frame.rank].abs()).norm(dim=-2)
+        survives = diagonal(factor) > pivot_rounding(torch.float64, frame.rank) * uncancelled
+        determined = has_full_rank(factor, summary.count) & survives.all(-1)
         return cls(factor, least_squares(rows), residual, determined, summary.count)._filled()
 
     def select(self, trials: Tensor) -> "Evidence":
@@ -88,5 +92,5 @@ class Moments(NamedTuple):
 
 
 def pivot_rounding(dtype: torch.dtype, rank: int) -> float:
-    """How far summing a Gram matrix in `dtype` can lift a zero pivot, relative to the diagonal."""
+    """How far rounding in `dtype` can lift a zero pivot, relative to the terms summed."""
     return 64 * rank * torch.finfo(dtype).eps

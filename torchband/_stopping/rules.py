@@ -18,7 +18,7 @@ from torchband._actions.arms import Arms
 from torchband._actions.ball import Ball
 from torchband._estimation import thresholds
 from torchband._linalg.batched import direction, dot, matmul, trials_last
-from torchband._linalg.triangular import diagonal, inverse
+from torchband._linalg.triangular import diagonal, eigenvalues, inverse
 from torchband._stopping.evidence import Evidence
 
 Spectrum = Callable[[Tensor], Tensor]
@@ -33,10 +33,6 @@ class Certificate(NamedTuple):
     answer: Tensor
     accuracy: Tensor
     """(trials,): the smallest ε that the data certify for the answer; infinite if none."""
-
-
-def eigenvalues(factor: Tensor) -> Tensor:
-    return torch.linalg.svdvals(factor).square()
 
 
 def pivots(factor: Tensor) -> Tensor:
@@ -59,8 +55,8 @@ class StopRule(ABC):
         object.__setattr__(self, "delta", _checks.probability("delta", self.delta))
 
     @abstractmethod
-    def _check(self, actions: Ball | Arms) -> None:
-        """Raise if no data from these actions could satisfy the rule."""
+    def _check(self, actions: Ball | Arms, resolution: float) -> None:
+        """Raise if no data could satisfy the rule, when answers are rounded to `resolution`."""
 
     @abstractmethod
     def _guess(self, estimate: Tensor, actions: Ball | Arms) -> Tensor:
@@ -108,7 +104,7 @@ class StopRule(ABC):
         """The confidence set's longest semi-axis, squared. It grows with `variance`."""
         rho = rho_scale(spectrum.shape[-1], delta) * variance / self._target(variance)
         least = spectrum.amin(-1)
-        return variance * thresholds.mixture_level(spectrum, rho, delta) * (least + rho) / least**2
+        return variance / least * thresholds.mixture_level(spectrum, rho, delta) * (1 + rho / least)
 
 
 @dataclass(frozen=True)
@@ -126,7 +122,8 @@ class EstimateWithin(StopRule):
         _checks.positive("epsilon", self.epsilon)
         super().__post_init__()
 
-    def _check(self, actions: Ball | Arms) -> None:
+    def _check(self, actions: Ball | Arms, resolution: float) -> None:
+        _require_resolvable(self.epsilon, resolution**2)
         if actions.frame.rank < actions.dim:
             raise ValueError(
                 f"EstimateWithin needs arms that span all {actions.dim} dimensions, got arms "
@@ -167,9 +164,10 @@ class BestAction(StopRule):
         delta: the chance of ever certifying a wrong answer.
     """
 
-    def _check(self, actions: Ball | Arms) -> None:
-        if isinstance(actions, Ball) and self.epsilon == 0:
-            raise ValueError("epsilon must be positive for BestAction on the unit ball, got 0")
+    def _check(self, actions: Ball | Arms, resolution: float) -> None:
+        if isinstance(actions, Ball):
+            _checks.positive("epsilon, on the unit ball,", self.epsilon)
+            _require_resolvable(self.epsilon, resolution)
 
     def _guess(self, estimate: Tensor, actions: Ball | Arms) -> Tensor:
         return actions.best(estimate)
@@ -232,9 +230,17 @@ def rho_scale(dim: int, delta: float) -> float:
     return dim * (1 + 1 / ratio)
 
 
-def check_stop(stop: StopRule | None, actions: Ball | Arms) -> None:
+def _require_resolvable(epsilon: float, least: float) -> None:
+    if epsilon < least:
+        raise ValueError(
+            f"epsilon must be at least {least:.2g} for a θ this large, or rounding the answer "
+            f"would break it, got {epsilon}; raise it, or use dtype=torch.float64"
+        )
+
+
+def check_stop(stop: StopRule | None, actions: Ball | Arms, resolution: float = 0.0) -> None:
     if stop is None:
         return
     if not isinstance(stop, StopRule):
         raise TypeError(f"stop must be EstimateWithin(...), BestAction(...) or None, got {stop!r}")
-    stop._check(actions)
+    stop._check(actions, resolution)

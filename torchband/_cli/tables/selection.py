@@ -1,5 +1,6 @@
 """Which columns a command uses."""
 
+import itertools
 from argparse import Namespace
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ from torchband._cli.output import note
 from torchband._cli.tables.layout import name_key
 from torchband._cli.tables.numbers import is_number
 from torchband._cli.tables.table import Table
+
+_SAMPLED_CELLS = 1000
 
 
 class Data(NamedTuple):
@@ -35,30 +38,40 @@ def read_log_and_arms(options: Namespace) -> tuple[Data, Candidates]:
     log = _open(options)
     target = log.column(options.target, "--target")
     chosen = _chosen(log, options)
-    others = [column for column in chosen or log.all_columns() if column != target]
-    arms = Table(options.arms, [log.header[column] for column in others], options)
+    offered = [column for column in chosen or log.all_columns() if column != target]
+    arms = Table(options.arms, [log.header[column] for column in offered], options)
+    if not arms.text(0):
+        raise ValueError(f"{arms.name} must list at least one arm, got only a header")
     listed = [i for i, name in enumerate(arms.header) if name] if chosen else arms.all_columns()
-    text = [
-        c
-        for c in listed
-        if name_key(arms.header[c]) != name_key(log.header[target]) and _is_text(arms, c)
-    ]
-    text_keys = {name_key(arms.header[column]) for column in text}
-    features = chosen or [c for c in others if name_key(log.header[c]) not in text_keys]
+    labels = next((column for column in listed if _kind(arms, column) == "text"), None)
+    features = chosen or _shared_features(log, offered, arms, listed, options.target)
     data = _extract(log, features, target)
-    matched = [arms.column(name, "--features") for name in data.names]
-    for column in (c for c in listed if c not in (*matched, *text[:1]) and not chosen):
-        name = arms.header[column]
-        if column not in text and name_key(name) != name_key(log.header[target]):
+    values = arms.numbers([arms.column(name, "--features") for name in data.names])
+    return data, Candidates(values, None if labels is None else arms.text(labels))
+
+
+def _shared_features(
+    log: Table, offered: list[int], arms: Table, listed: list[int], target: str
+) -> list[int]:
+    """The log's columns for the arms' numeric ones. Numbers in only one file are an error."""
+    features = []
+    for column in listed:
+        name, kind = arms.header[column], _kind(arms, column)
+        if kind == "numbers" and name_key(name) != name_key(target):
+            features.append(log.column(name, f"{arms.name} or --features"))
+        elif kind != "text" or any(_kind(arms, c) == "text" for c in listed if c < column):
+            note(f"{arms.name}: left out column {name!r}")
+    for column in (column for column in offered if column not in features):
+        name = log.header[column]
+        if arms.has(name):
+            continue
+        if _kind(log, column) == "numbers":
             raise ValueError(
-                f"{log.name} has no column {name!r}, which {arms.name} has; add it, or choose "
+                f"{arms.name} has no column {name!r}, which {log.name} has; add it, or choose "
                 "the columns with --features"
             )
-        note(f"{arms.name}: left out column {name!r}")
-    values = arms.numbers(matched)
-    if not len(values):
-        raise ValueError(f"{arms.name} must list at least one arm, got only a header")
-    return data, Candidates(values, arms.text(text[0]) if text else None)
+        note(f"{log.name}: left out column {name!r}, which {arms.name} does not have")
+    return sorted(features)
 
 
 def _open(options: Namespace) -> Table:
@@ -87,7 +100,9 @@ def _extract(table: Table, columns: list[int], target: int) -> Data:
     return Data([table.header[column] for column in features], values[:, :-1], values[:, -1])
 
 
-def _is_text(table: Table, column: int) -> bool:
+def _kind(table: Table, column: int) -> str:
     """By majority, so that one mistyped number is reported and not taken for a label."""
-    cells = list(filter(None, table.text(column)))
-    return 2 * sum(map(is_number, cells)) < len(cells)
+    cells = [cell for _, cell in itertools.islice(table.cells(column), _SAMPLED_CELLS) if cell]
+    if not cells:
+        return "empty"
+    return "numbers" if 2 * sum(map(is_number, cells)) >= len(cells) else "text"

@@ -69,7 +69,7 @@ class Table:
     def all_columns(self) -> list[int]:
         """The named columns. An unnamed one must be empty, or be a leading index."""
         for index in (index for index, name in enumerate(self.header) if not name):
-            filled = [(line, cell) for line, cell in self._cells(index) if cell]
+            filled = [(line, cell) for line, cell in self.cells(index) if cell]
             labels = {cell for _, cell in filled if cell.isdigit() or not numbers.is_number(cell)}
             if filled and not any(self.header[:index]) and len(labels) == len(filled):
                 note(f"{self.name}: left out column {index + 1}, an unnamed index")
@@ -81,7 +81,7 @@ class Table:
         return [self.column(name, "--features") for name in self.header if name]
 
     def text(self, column: int) -> list[str]:
-        return [cell for _, cell in self._cells(column)]
+        return [cell for _, cell in self.cells(column)]
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """(rows, len(columns)). The whole file decides between a decimal point and a comma."""
@@ -109,9 +109,13 @@ class Table:
                 f"{doubt[0]} has either a decimal mark or a thousands separator; "
                 "pass --decimal point or --decimal comma"
             )
-        return np.concatenate([[], *next(iter(parsed.values()))]).reshape(-1, len(columns))
+        matrix = np.concatenate([[], *next(iter(parsed.values()))]).reshape(-1, len(columns))
+        if len(matrix) > 4 and np.allclose(matrix[:-1].sum(0), matrix[-1], rtol=1e-6, atol=0):
+            note(f"{self.name}: the last row is the sum of the others; delete it if it is a total")
+        return matrix
 
-    def _cells(self, column: int) -> Iterator[tuple[int, str]]:
+    def cells(self, column: int) -> Iterator[tuple[int, str]]:
+        """Each row's line number and cell."""
         for lines, rows in self._blocks():
             yield from zip(lines, (row[column].strip() for row in rows), strict=True)
 

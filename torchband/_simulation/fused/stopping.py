@@ -123,7 +123,7 @@ def _certified(
     target = double(epsilon) if estimating else epsilon * sqrt(variance) + epsilon**2 / 4
     rho = rule.rho_scale * variance / target
     level = _log_det(spectrum, rho) + rule.set_level
-    accuracy = variance * level * (least + rho) / (least * least)
+    accuracy = variance / least * level * (1 + rho / least)
     if not estimating:
         radius = sqrt(accuracy)
         accuracy = where(2 * norm > radius, accuracy / (2 * norm), 2 * (radius - norm))
