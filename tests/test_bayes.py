@@ -50,6 +50,8 @@ def test_unknown_noise_is_student_t(correlated):
     close(post.log_evidence, evidence(x, y))
     predicted = fit(x[:-1], y[:-1], PRIOR, noise_prior=(2, 3)).predictive(x[-1]).log_prob(y[-1])
     close(predicted, evidence(x, y) - evidence(x[:-1], y[:-1]))
+    predictive = post.predictive(x)
+    close(predictive.cdf(predictive.icdf(0.9)), [0.9] * 9)
     samples, (lower, upper) = post.sample(40_000), post.interval(0.8)
     close(samples.T.cov(), post.covariance, 0.02)
     assert within_sampling_error(
@@ -168,11 +170,11 @@ def test_short_fits_warn_and_leak_nothing(correlated, options):
         return flags, generators, set(pyro.get_param_store().keys())
 
     x, y = (part.float() for part in correlated(10, 2, batch=(1,)))
-    with pyro.get_param_store().scope(), poutine.trace() as outer, torch.no_grad():
+    with pyro.get_param_store().scope(), poutine.trace() as outer, torch.inference_mode():
         pyro.get_param_store()["mine"] = torch.ones(1)
         before = state()
         with pytest.warns(ConvergenceWarning, match="1 of 1 problems"):
-            post = fit(x, y, **options)
+            post = fit(x.clone(), y.clone(), **options)
         assert state() == before
     assert not outer.trace.nodes
     assert (post.covariance.dtype, post.covariance.shape) == (torch.float32, (1, 2, 2))

@@ -207,6 +207,9 @@ def test_next_leads_from_a_header_to_an_answer(torchband, tmp_path, stop, arms):
         ("dose,heat,age,yield\n1,0,7,2\n", ARMS, "no column 'age'"),
         ("dose,heat,remark,yield\n1,0,fine,2\n", ARMS, "left out column 'remark'"),
         ("dose,heat,yield\n", ARMS + "1,four,2\n3,Total,4\n", "delete it if it is a total"),
+        ("dose,hot,yield\n", "dose,hot\n1,FALSE\n1,TRUE\n", "column 'hot': 'FALSE' is not"),
+        ("dose,conc,yield\n", "dose,conc\n1,10%\n1,50%\n", "column 'conc': '10%' is not"),
+        ("dose,tin,yield\n", "dose,tin\n1,big\n1,small\n2,big\n", "column 'tin': 'big' is not"),
         ("dose,heat,yield\n", "dose,heat\n", "at least one arm"),
         ("dose,heat,yield\n", ARMS + "l,typo,1\n", "line 5, column 'Heat'"),
     ],
@@ -214,3 +217,15 @@ def test_next_leads_from_a_header_to_an_answer(torchband, tmp_path, stop, arms):
 def test_next_matches_columns_by_name(torchband, log, arms, message):
     _, out, err = torchband(f"next l.csv {NEXT} --stop best-action --arms a.csv", l=log, a=arms)
     assert message in out + err
+
+
+def test_next_takes_numeric_labels_by_flag(torchband):
+    command = f"next l.csv {NEXT} --stop estimate --arms a.csv --label id --json"
+    out = torchband(command, l="id,dose,yield\n", a="id,dose\n101,1\n102,3\n")[1]
+    assert json.loads(out)["next"] == [{"arm": 1, "label": "102", "values": {"dose": 3}}]
+
+
+def test_compare_says_when_the_penalty_decides(torchband):
+    data, command = "x,y\n0,0\n0.01,2\n0.02,4.1\n0.03,6\n", "compare d.csv --target y --regularizer"
+    assert "smaller --regularizer" in torchband(f"{command} 0.0001", d=data)[2]
+    assert torchband(f"{command} 0")[2] == ""

@@ -87,3 +87,4 @@ def test_torchrun_gives_one_processs_result_once(tmp_path):
 
 if __name__ == "__main__":
     worker(int(sys.argv[1]), sys.argv[2])
+    os._exit(0)  # gloo can abort while it tears down a group that has lost a rank

@@ -115,6 +115,10 @@ def test_pending_asks_are_not_repeated():
     experiment = tb.Experiment(tb.OFUL(), arms=torch.eye(3), noise_std=1)
     experiment.ask(3)
     assert sorted(experiment.arm) == [0, 1, 2]
+    experiment.cancel([0, 1, 0])
+    close(experiment.ask(), [0, 1, 0])
+    experiment.cancel()
+    assert len(experiment.pending) == 0
 
 
 @pytest.mark.parametrize(("x", "y"), [([1, 0, 0], math.nan), ([1, 0], 1), (ARMS, [1, 2])])

@@ -52,6 +52,13 @@ def test_pulls_and_stop_times():
     assert list(lines(tb.plot.error(run))) == ["simulation"]
 
 
+def test_tied_arms_are_drawn_without_an_oracle():
+    run = tb.simulate(
+        tb.LinearBandit(arms=torch.eye(2), theta=[1, 1]), tb.Uniform(), rounds=4, trials=2
+    )
+    assert len(tb.plot.pulls(run).containers) == 1
+
+
 def test_bayesian_figures(randn):
     comparison = tb.bayes.compare(randn(30, 2), randn(30), methods=["svi"], names=["$a^$", "b"])
     post = comparison.posteriors["exact"]

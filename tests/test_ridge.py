@@ -133,6 +133,7 @@ def test_an_undetermined_estimate_is_an_error(randn, rows):
         ((X, Y, [1, 1]), "weight must have shape"),
         ((X, Y, -1), "weight must not be negative"),
         ((torch.ones(2).half(), 1), "x must be float32, float64 or integer, got torch.float16"),
+        ((X, np.ma.masked_equal(Y, 3)), "y must have no masked entries"),
         ((["a", "b"], 1), "x must hold numbers"),
         (([[1e308, 0]] * 9, [0] * 9), "overflow"),
     ],
@@ -200,7 +201,9 @@ def test_behaves_as_a_module():
 
 def test_width_has_a_finite_gradient_at_zero():
     x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
-    tb.Ridge(2).width(x).backward()
+    with torch.inference_mode():
+        ridge = tb.Ridge(2).update(torch.ones(2), 1.0)
+    ridge.width(x).backward()
     close(x.grad, [0, 0])
 
 

@@ -96,6 +96,8 @@ def real_tensor(
 ) -> Tensor:
     """A finite float tensor. Without `dtype`, floats keep theirs and the rest become float64."""
     tensor = value if isinstance(value, Tensor) else _from_array(name, value)
+    if tensor.layout != torch.strided:
+        raise TypeError(f"{name} must be dense, got {tensor.layout}; call .to_dense()")
     if tensor.is_complex() or (tensor.is_floating_point() and tensor.itemsize < 4):
         raise TypeError(f"{name} must be float32, float64 or integer, got {tensor.dtype}")
     if dtype is None:
@@ -167,6 +169,8 @@ def _from_array(name: str, value: ArrayLike) -> Tensor:
         if len(shapes) > 1:
             raise ValueError(f"{name} must be rectangular, got rows of shapes {sorted(shapes)}")
         return torch.stack(list(value))
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} must have no masked entries, got {np.ma.count_masked(value)}")
     try:
         array = np.asarray(value)
     except ValueError as error:

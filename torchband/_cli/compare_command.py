@@ -6,7 +6,7 @@ import numpy as np
 
 import torchband as tb
 from torchband import _checks
-from torchband._cli.output import as_json, save_figure
+from torchband._cli.output import as_json, note, save_figure
 from torchband._cli.tables.selection import read_data
 
 _INTERCEPT = "intercept"
@@ -25,6 +25,12 @@ def run(options: Namespace) -> None:
             )
         names, regularizer = [*names, _INTERCEPT], [*regularizer, 0.0]
         x = np.column_stack([x, np.ones(len(y))])
+    fewest = 2 + regularizer.count(0)
+    if options.noise_std is None and len(y) < fewest:
+        raise ValueError(
+            f"{fewest} rows are needed to learn the noise's size, got {len(y)}; "
+            "add rows, or pass --noise-std"
+        )
     if options.out is not None:
         options.out.mkdir(parents=True, exist_ok=True)
     comparison = tb.bayes.compare(
@@ -36,6 +42,9 @@ def run(options: Namespace) -> None:
         names=names,
         seed=options.seed,
     )
+    estimate = comparison.estimate.numpy()
+    if regularizer @ estimate**2 > np.square(y - x @ estimate).sum():
+        note("the penalty outweighs the residuals; try a smaller --regularizer")
     if options.out is not None:
         _write_figures(comparison, options)
     if options.json:

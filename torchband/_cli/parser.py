@@ -117,6 +117,7 @@ def _next(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a table of the candidates (default: any vector of norm at most 1)",
     )
+    add("--label", metavar="COLUMN", help="names the arms (default: the first text column)")
     add("--stop", choices=RULES, required=True, help="what to certify")
     _guarantee(parser, required=True)
     add(

@@ -15,6 +15,8 @@ from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import least_squares
 
 _FORMAT_VERSION = 1
+# State that was made in inference mode could never again take part in a gradient.
+_ordinary_tensors = torch.inference_mode(False)
 
 
 class Ridge(nn.Module):
@@ -37,6 +39,7 @@ class Ridge(nn.Module):
 
     count: Tensor
 
+    @_ordinary_tensors
     def __init__(
         self,
         dim: int,
@@ -59,6 +62,7 @@ class Ridge(nn.Module):
             self.register_buffer(name, tensor)
         self.register_load_state_dict_pre_hook(_check_state_dict)
 
+    @_ordinary_tensors
     def update(
         self, x: _checks.ArrayLike, y: _checks.ArrayLike, weight: _checks.ArrayLike | None = None
     ) -> Self:
@@ -74,6 +78,7 @@ class Ridge(nn.Module):
         self._store(summary.with_rows(rows, weights, self._regularizer, self._forgetting))
         return self
 
+    @_ordinary_tensors
     def merge(self, other: "Ridge") -> Self:
         """Add the rows of `other`, in place, at their present weights. W₀ counts once."""
         if not isinstance(other, Ridge):

@@ -111,10 +111,19 @@ class Experiment:
         if x.shape[-1:] == (self._ridge.dim,):
             self._require_in_span("x", x)
         self._ridge.update(x, y)
-        for row in x.reshape(-1, self._ridge.dim)[: len(self._pending)]:
-            nearest = int((self._pending - row).norm(dim=-1).argmin())
-            self._pending = torch.cat([self._pending[:nearest], self._pending[nearest + 1 :]])
+        self._settle(x)
         self._certify()
+
+    def cancel(self, x: _checks.ArrayLike | None = None) -> None:
+        """Give up the pending asks nearest to x (d,) or (n, d), or all of them.
+
+        An ask that is neither told nor cancelled goes on steering the policy away from itself.
+        """
+        rows = _checks.real_tensor("x", self._pending if x is None else x, device=_CPU).detach()
+        if rows.ndim > 2 or rows.shape[-1:] != (self._ridge.dim,):
+            dim = self._ridge.dim
+            raise ValueError(f"x must have shape ({dim},) or (n, {dim}), got {tuple(rows.shape)}")
+        self._settle(rows)
 
     @property
     def done(self) -> bool:
@@ -209,6 +218,11 @@ class Experiment:
         status = "" if self._stop is None else f", accuracy={self.accuracy:.3g}, done={self.done}"
         return f"Experiment({type(self._policy).__name__}, count={self.count}{status})"
 
+    def _settle(self, x: Tensor) -> None:
+        for row in x.reshape(-1, self._ridge.dim)[: len(self._pending)]:
+            nearest = int((self._pending - row).norm(dim=-1).argmin())
+            self._pending = torch.cat([self._pending[:nearest], self._pending[nearest + 1 :]])
+
     def _offered(self, arms: _checks.ArrayLike | None) -> Ball | Arms:
         if arms is None:
             return self._actions
@@ -234,7 +248,7 @@ class Experiment:
         if self._stop is not None and isinstance(arms, Arms) and not arms.spans(x).all():
             raise ValueError(
                 f"{name} must lie in the span of the experiment's arms, where its stop rule "
-                f"works, got {x[~arms.spans(x)][0].tolist()}"
+                f"works, got {x[~arms.spans(x)][0].tolist()}; if that is right, add it to the arms"
             )
 
     def _certify(self) -> None:

@@ -2,6 +2,7 @@
 
 import math
 
+from torchband import _checks
 from torchband._estimation.regularizer import Regularizer
 from torchband._estimation.ridge import Ridge
 from torchband._estimation.summary import Summary
@@ -57,6 +58,10 @@ def exact_posterior(
     else:
         freedom, noise_std = None, objective.new_full(objective.shape, noise)
         evidence -= rows * math.log(noise) + objective / (2 * noise**2)
+    if not _checks.holds(objective.isfinite()):
+        raise ValueError(
+            f"y must be small enough for {objective.dtype} to hold its squares; rescale it"
+        )
     obstacle = "the prior is flat where the regularizer is singular" * (not regularizer.is_definite)
     obstacle = obstacle or "the rows are discounted by forgetting" * discounted
     return Posterior(

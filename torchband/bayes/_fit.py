@@ -34,6 +34,7 @@ class ConvergenceWarning(UserWarning):
     """SVI or NUTS has not converged; see the posterior's `diagnostics`."""
 
 
+@torch.inference_mode(False)
 def fit(
     x: _checks.ArrayLike,
     y: _checks.ArrayLike,
@@ -82,7 +83,7 @@ def fit(
     require_finite_covariance(degrees_of_freedom(summary, prior, noise))
     if isinstance(noise, InverseGamma):
         noise = noise._replace(scale=noise.scale.double())
-    problem = Problem(x.detach().double(), y.detach().double(), prior, noise)
+    problem = Problem(x.detach().double().clone(), y.detach().double().clone(), prior, noise)
     with _isolated(seed, x.device):
         with progress_bar("SVI", steps, progress) as bar:
             fitted, converged, taken = _svi.optimize(problem, mean_field, steps, bar)
@@ -99,7 +100,7 @@ def fit(
     if failed.any():
         problems = f" for {int(failed.sum())} of {failed.numel()} problems" * (failed.ndim > 0)
         message = f"{method.upper()} has not converged{problems}: {remedy}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return posterior
 
 
@@ -112,7 +113,6 @@ def _isolated(seed: int, device: torch.device) -> Iterator[None]:
             borrowed_global_generator(seed, device),
             pyro.poutine.block(),
             pyro.validation_enabled(False),
-            torch.inference_mode(False),
             torch.enable_grad(),
             full_precision(device),
         ):

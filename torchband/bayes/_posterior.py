@@ -89,7 +89,7 @@ class Posterior:
         scale = torch.hypot(width(self._factor, x), self.noise_std[per_row])
         if self._freedom is None:
             return dist.Normal(center, scale)
-        return dist.StudentT(self._freedom[per_row], center, scale)
+        return _StudentT(self._freedom[per_row], center, scale)
 
     def kl(self, other: "Posterior") -> Tensor:
         """(*batch,): KL(self ‖ other) between the Gaussians with their means and covariances."""
@@ -157,6 +157,20 @@ class SampledPosterior(Posterior):
     def _radius(self, level: float) -> Tensor:
         offsets = (self._draws - self.mean.unsqueeze(-2)) @ self._factor.mT
         return offsets.norm(dim=-1).quantile(level, dim=-1)
+
+
+class _StudentT(dist.StudentT):
+    """Torch's has no quantiles, which prediction intervals need. These carry no gradient."""
+
+    def cdf(self, value: _checks.ArrayLike) -> Tensor:
+        return self._through(stats.t.cdf, value)
+
+    def icdf(self, value: _checks.ArrayLike) -> Tensor:
+        return self._through(stats.t.ppf, value)
+
+    def _through(self, function: Any, value: _checks.ArrayLike) -> Tensor:
+        arguments = torch.as_tensor(value, dtype=torch.float64), self.df, self.loc, self.scale
+        return self.loc.new_tensor(function(*map(_array, arguments)))
 
 
 def require_finite_covariance(freedom: Tensor) -> None:

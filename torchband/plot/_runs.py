@@ -1,6 +1,7 @@
 """Figures of simulations."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -57,7 +58,7 @@ def stop_times(runs: Runs, *, ax: Axes | None = None) -> Axes:
     end = 1.05 * max(_last_round(run) for _, run, _ in drawn)
     for label, run, color in drawn:
         if run.stopped is None or run.stop_time is None or run.wrong is None:
-            raise ValueError(f"runs must have a stop rule, got {label} without one")
+            raise ValueError(f"runs must have a stop rule, got {label!r} without one")
         times, counts = np.unique(array(run.stop_time[run.stopped]), return_counts=True)
         shares = np.concatenate([[0], counts.cumsum() / len(run.stopped)])
         verdict = f"{array(run.wrong).mean():.2%} wrong" if len(times) else "none stopped"
@@ -68,17 +69,18 @@ def stop_times(runs: Runs, *, ax: Axes | None = None) -> Axes:
 
 
 def pulls(runs: Runs, *, ax: Axes | None = None) -> Axes:
-    """Each arm's share of the pulls, beside the oracle's weights where θ is one fixed vector."""
+    """Each arm's share of the pulls, beside the oracle's for a fixed θ with one best arm."""
     ax = prepared(ax, xlabel="Arm", ylabel="Share of pulls")
     bars, drawn = [], list(series(named(runs, "simulation")))
     for label, run, color in drawn:
         if run.pulls is None:
-            raise ValueError(f"runs must be on finite arms, got {label} on the unit ball")
+            raise ValueError(f"runs must be on finite arms, got {label!r} on the unit ball")
         bars.append((label, array(run.pulls / run.pulls.sum()), color))
     bandit = drawn[0][1].bandit
     if bandit.theta is not None and bandit.theta.ndim == 1:
-        oracle = theory.best_arm_complexity(bandit.arms, bandit.theta)
-        bars.append(("oracle", array(oracle.weights), "0.55"))
+        with suppress(ValueError):  # tied best arms have no oracle
+            oracle = theory.best_arm_complexity(bandit.arms, bandit.theta)
+            bars.append(("oracle", array(oracle.weights), "0.55"))
     width = 0.8 / len(bars)
     for place, (label, shares, color) in enumerate(bars):
         centers = np.arange(len(shares)) - 0.4 + (place + 0.5) * width

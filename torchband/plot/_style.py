@@ -29,6 +29,8 @@ def prepared(ax: Axes | None, **settings: Any) -> Axes:
 
 def named(items: Any, label: str) -> Mapping[str, Any]:
     """A lone result takes `label`."""
+    if isinstance(items, list | tuple):
+        raise TypeError(f"several results must come in a dict by label, got {type(items).__name__}")
     return items if isinstance(items, Mapping) else {label: items}
 
 
@@ -41,8 +43,8 @@ def series(items: Mapping[str, Item]) -> Iterator[tuple[str, Item, str]]:
 
 
 def plain(text: str) -> str:
-    """Keep Matplotlib from reading a user's dollar signs as maths."""
-    return str(text).replace("$", r"\$")
+    """Keep Matplotlib from reading dollar signs as maths, or hiding a leading underscore."""
+    return " " * str(text).startswith("_") + str(text).replace("$", r"\$")
 
 
 def legend(ax: Axes, **settings: Any) -> Axes:

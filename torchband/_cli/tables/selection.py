@@ -1,6 +1,7 @@
 """Which columns a command uses."""
 
 import itertools
+import re
 from argparse import Namespace
 from typing import NamedTuple
 
@@ -8,10 +9,11 @@ import numpy as np
 
 from torchband._cli.output import note
 from torchband._cli.tables.layout import name_key
-from torchband._cli.tables.numbers import is_number
 from torchband._cli.tables.table import Table
 
 _SAMPLED_CELLS = 1000
+# Meant as a value, even where it cannot be read as one: 10%, $5, 3 mg, TRUE.
+_QUANTITY = re.compile(r"[-+−($€£¥.,\s]*\d|(true|false|yes|no)$", re.IGNORECASE)
 
 
 class Data(NamedTuple):
@@ -43,23 +45,33 @@ def read_log_and_arms(options: Namespace) -> tuple[Data, Candidates]:
     if not arms.text(0):
         raise ValueError(f"{arms.name} must list at least one arm, got only a header")
     listed = [i for i, name in enumerate(arms.header) if name] if chosen else arms.all_columns()
-    labels = next((column for column in listed if _kind(arms, column) == "text"), None)
-    features = chosen or _shared_features(log, offered, arms, listed, options.target)
+    labels = _label_column(arms, listed, options.label)
+    features = chosen or _shared_features(log, offered, arms, listed, labels, options.target)
     data = _extract(log, features, target)
     values = arms.numbers([arms.column(name, "--features") for name in data.names])
     return data, Candidates(values, None if labels is None else arms.text(labels))
 
 
+def _label_column(arms: Table, listed: list[int], name: str | None) -> int | None:
+    """Text that repeats is a category, not a label."""
+    if name is not None:
+        return arms.column(name, "--label")
+    texts = (column for column in listed if _kind(arms, column) == "text")
+    return next((c for c in texts if len(set(arms.text(c))) == len(arms.text(c))), None)
+
+
 def _shared_features(
-    log: Table, offered: list[int], arms: Table, listed: list[int], target: str
+    log: Table, offered: list[int], arms: Table, listed: list[int], labels: int | None, target: str
 ) -> list[int]:
     """The log's columns for the arms' numeric ones. Numbers in only one file are an error."""
     features = []
-    for column in listed:
+    for column in (column for column in listed if column != labels):
         name, kind = arms.header[column], _kind(arms, column)
-        if kind == "numbers" and name_key(name) != name_key(target):
-            features.append(log.column(name, f"{arms.name} or --features"))
-        elif kind != "text" or any(_kind(arms, c) == "text" for c in listed if c < column):
+        # Text that was logged too is a setting. Reading it as a feature reports its first cell.
+        is_feature = kind == "numbers" or (kind == "text" and log.has(name))
+        if is_feature and name_key(name) != name_key(target):
+            features.append(log.column(name, f"{arms.name}, --label or --features"))
+        else:
             note(f"{arms.name}: left out column {name!r}")
     for column in (column for column in offered if column not in features):
         name = log.header[column]
@@ -101,8 +113,12 @@ def _extract(table: Table, columns: list[int], target: int) -> Data:
 
 
 def _kind(table: Table, column: int) -> str:
-    """By majority, so that one mistyped number is reported and not taken for a label."""
+    """By majority, so that a mistyped number is reported and not taken for a label."""
     cells = [cell for _, cell in itertools.islice(table.cells(column), _SAMPLED_CELLS) if cell]
     if not cells:
         return "empty"
-    return "numbers" if 2 * sum(map(is_number, cells)) >= len(cells) else "text"
+    return (
+        "numbers"
+        if 2 * sum(bool(_QUANTITY.match(cell)) for cell in cells) >= len(cells)
+        else "text"
+    )

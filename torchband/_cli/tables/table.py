@@ -110,7 +110,7 @@ class Table:
                 "pass --decimal point or --decimal comma"
             )
         matrix = np.concatenate([[], *next(iter(parsed.values()))]).reshape(-1, len(columns))
-        if len(matrix) > 4 and np.allclose(matrix[:-1].sum(0), matrix[-1], rtol=1e-6, atol=0):
+        if len(matrix) > 4 and _ends_in_total(matrix):
             note(f"{self.name}: the last row is the sum of the others; delete it if it is a total")
         return matrix
 
@@ -162,8 +162,14 @@ class Table:
         return f"{self.name}, line {line}, column {repr(name) if name else column + 1}"
 
 
+def _ends_in_total(matrix: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):  # a sum that overflows is simply no match
+        return np.allclose(matrix[:-1].sum(0), matrix[-1], rtol=1e-6, atol=0)
+
+
 def _complaint(cell: str) -> str:
     if numbers.is_number(cell) and not all(np.isnan(numbers.parse([cell], m)) for m in ".,"):
         return " has another decimal mark than the rest; correct it, or check --decimal"
-    problem = "is not a finite number" if cell.strip() else "is empty"
-    return f" {problem}; correct the cell, or choose other columns with --features and --target"
+    if not cell.strip():
+        return " is empty; fill it in, delete the row, or choose other columns with --features"
+    return " is not a finite number; correct it, or choose other columns with --features"
