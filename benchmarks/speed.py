@@ -171,7 +171,7 @@ def start(device: str) -> None:
             data, out = f"{folder}/data.csv", f"{folder}/out"
             header = ",".join([*(f"x{index}" for index in range(19)), "y"])
             table = np.random.default_rng(0).normal(size=(10**6, 20))
-            np.savetxt(data, table, fmt="%.6f", delimiter=",", header=header, comments="")
+            np.savetxt(data, table, fmt="%.17g", delimiter=",", header=header, comments="")
             size = f"rounds=2, trials={TRIALS}, {device=}"
             compiled = f"tb.simulate(tb.LinearBandit(5), tb.GreedyOFU(), {size}, compile=True)"
             works = {
@@ -220,7 +220,7 @@ def stop_rules(device: str) -> None:
             "BestAction": tb.BestAction(0.013, 0.05),
         }
         for engine, where, trials in ("fused", "cpu", 30_000), ("torch", device, 4096):
-            for policy in tb.Orthogonal(), tb.GreedyOFU(), tb.Uniform():
+            for policy in tb.Orthogonal(), tb.GreedyOFU(), tb.Uniform(), tb.Thompson():
                 cases = {"none": {}} | {name: {"stop": rule} for name, rule in rules.items()}
                 cases["unknown"] = {"stop": rules["EstimateWithin"], "known_noise": False}
                 runs = {n: simulator(policy, where, engine=engine, **o) for n, o in cases.items()}

@@ -151,6 +151,28 @@ def test_the_decimal_flag_settles_a_doubt(torchband):
     assert [slope("comma"), slope("point")] == pytest.approx([0.6, 600])
 
 
+@pytest.mark.parametrize(
+    ("layout", "last", "outcome"),
+    [
+        ("{0},{0}.5,{0},", "", '"rows": 3000'),
+        ('"{0}";{0},5;{0};', "", '"rows": 3000'),
+        ("{0},{0}.5,{0},", '1,"1,200.5",2,', '"rows": 3001'),
+        ("{0},{0}.5,{0},", "1,,2,", "line 3004, column 'x': '' is empty"),
+        ("{0},{0}.5,{0},", "1,1,2,3", "line 3004, column 4: '3' has no name"),
+        ("{0},{0}.5,{0},", '"1,1,2,\n2,1,2,', "line 3004"),
+    ],
+)
+def test_large_files_are_held_to_the_same_rules(torchband, layout, last, outcome):
+    header = ";x;y;" if ";" in layout else ",x,y,"
+    content = "\n".join(["A title", "", header, *map(layout.format, range(3000)), last])
+    _, out, err = torchband("compare d.csv --target y --json", d=content)
+    assert outcome in out + err
+    if out and not last:
+        assert json.loads(out)["coefficients"]["intercept"]["ridge"] == pytest.approx(
+            -0.5, abs=1e-5
+        )
+
+
 def test_the_size_limit(torchband, monkeypatch):
     monkeypatch.setattr(source, "MOST_BYTES", 10)
     assert "larger than the limit" in torchband("compare d.csv --target yield", d=CLEAN)[2]

@@ -11,6 +11,7 @@ import numpy as np
 
 from torchband._cli.output import note
 from torchband._cli.tables import numbers, source
+from torchband._cli.tables.bulk import read_regular
 from torchband._cli.tables.layout import HEADER_LINES, find_layout, name_key
 
 _BLOCK_ROWS = 1024
@@ -39,6 +40,7 @@ class Table:
                 f"{self.name} must start with a header that names its columns, got none"
             )
         self._layout = layout
+        self._must_be_empty: set[int] = set()
         self.header = [re.sub(r"^Unnamed: \d+$", "", name) for name in layout.names]
         for number, line in enumerate(lines[: layout.first_line - 1], 1):
             if line.strip(f' "\r\n{layout.delimiter}'):
@@ -67,17 +69,15 @@ class Table:
         return matches[0]
 
     def all_columns(self) -> list[int]:
-        """The named columns. An unnamed one must be empty, or be a leading index."""
-        for index in (index for index, name in enumerate(self.header) if not name):
-            filled = [(line, cell) for line, cell in self.cells(index) if cell]
-            labels = {cell for _, cell in filled if cell.isdigit() or not numbers.is_number(cell)}
-            if filled and not any(self.header[:index]) and len(labels) == len(filled):
+        """The named columns. An unnamed one must be a leading index, or stay empty."""
+        unnamed = {index for index, name in enumerate(self.header) if not name}
+        for index in range(next(index for index, name in enumerate(self.header) if name)):
+            filled = [cell for _, cell in itertools.islice(self.cells(index), _BLOCK_ROWS) if cell]
+            labels = {cell for cell in filled if cell.isdigit() or not numbers.is_number(cell)}
+            if filled and len(labels) == len(filled):
                 note(f"{self.name}: left out column {index + 1}, an unnamed index")
-            elif filled:
-                raise ValueError(
-                    f"{self._place(filled[0][0], index)}: {filled[0][1]!r} has no name above it; "
-                    "name the column, or choose the others with --features"
-                )
+                unnamed.remove(index)
+        self._must_be_empty = unnamed
         return [self.column(name, "--features") for name in self.header if name]
 
     def text(self, column: int) -> list[str]:
@@ -86,33 +86,37 @@ class Table:
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """(rows, len(columns)). The whole file decides between a decimal point and a comma."""
         parsed: dict[str, list[np.ndarray]] = {mark: [] for mark in self._marks}
-        doubt = None
+        doubt, may_hurry = None, True
         for lines, rows in self._blocks():
             cells = [row[column] for row in rows for column in columns]
-
-            def describe(index: int, lines: list[int] = lines, cells: list[str] = cells) -> str:
-                row, column = divmod(index, len(columns))
-                return f"{self._place(lines[row], columns[column])}: {cells[index].strip()[:40]!r}"
-
             values = {mark: numbers.parse(cells, mark) for mark in parsed}
             failures = {mark: np.flatnonzero(np.isnan(found)) for mark, found in values.items()}
             if all(map(len, failures.values())):
                 index = int(min(failures.values(), key=len)[0])
-                raise ValueError(describe(index) + _complaint(cells[index]))
+                raise ValueError(
+                    self._quote(lines, columns, cells, index) + _complaint(cells[index])
+                )
             parsed = {m: [*parsed[m], values[m]] for m in parsed if not len(failures[m])}
             if doubt is None and len(parsed) == 2 and (values["."] != values[","]).any():
                 index = int((values["."] != values[","]).argmax())
-                doubt = describe(index), cells[index]
+                doubt = self._quote(lines, columns, cells, index), cells[index]
+            mark, comma_separated = next(iter(parsed)), self._layout.delimiter == ","
+            if may_hurry and len(rows) == _BLOCK_ROWS and (len(parsed) == 1 or comma_separated):
+                source_text = self._data, self._encoding, self._layout
+                matrix, may_hurry = (
+                    read_regular(*source_text, mark, columns, self._must_be_empty),
+                    False,
+                )
+                checked = np.concatenate(parsed[mark]).reshape(-1, len(columns))
+                if matrix is not None and np.array_equal(matrix[: len(checked)], checked):
+                    return self._noting_totals(matrix)
         # Between commas, a point is a decimal point. Anything else could be a thousands separator.
-        if doubt and len(parsed) == 2 and not (self._layout.delimiter == "," and "." in doubt[1]):
+        if doubt and len(parsed) == 2 and not (comma_separated and "." in doubt[1]):
             raise ValueError(
                 f"{doubt[0]} has either a decimal mark or a thousands separator; "
                 "pass --decimal point or --decimal comma"
             )
-        matrix = np.concatenate([[], *next(iter(parsed.values()))]).reshape(-1, len(columns))
-        if len(matrix) > 4 and _ends_in_total(matrix):
-            note(f"{self.name}: the last row is the sum of the others; delete it if it is a total")
-        return matrix
+        return self._noting_totals(np.concatenate(parsed[mark]).reshape(-1, len(columns)))
 
     def cells(self, column: int) -> Iterator[tuple[int, str]]:
         """Each row's line number and cell."""
@@ -139,6 +143,7 @@ class Table:
                     )
                 if any(cell.strip(" \t\u00a0\x1a") for cell in row):
                     row += [""] * (width - len(row))
+                    self._require_empty(line, row)
                     block[0].append(line)
                     block[1].append(row)
                 line = skipped + reader.line_num + 1
@@ -149,6 +154,14 @@ class Table:
             raise ValueError(f"{self.name}, line {line}: {error}; is a quote left open?") from None
         yield block
 
+    def _require_empty(self, line: int, row: list[str]) -> None:
+        for column in self._must_be_empty:
+            if row[column].strip():
+                raise ValueError(
+                    f"{self._place(line, column)}: {row[column].strip()!r} has no name above it; "
+                    "name the column, or choose the others with --features"
+                )
+
     def _lines(self) -> Iterator[str]:
         try:
             yield from io.TextIOWrapper(io.BytesIO(self._data), self._encoding, newline="")
@@ -157,14 +170,19 @@ class Table:
                 f"{self.name} cannot be read as {self._encoding} ({error}); pass another --encoding"
             ) from None
 
+    def _noting_totals(self, matrix: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):  # a sum that overflows is simply no match
+            if len(matrix) > 4 and np.allclose(matrix[:-1].sum(0), matrix[-1], rtol=1e-6, atol=0):
+                note(f"{self.name}: the last row sums the others; delete it if it is a total")
+        return matrix
+
+    def _quote(self, lines: list[int], columns: Sequence[int], cells: list[str], index: int) -> str:
+        row, column = divmod(index, len(columns))
+        return f"{self._place(lines[row], columns[column])}: {cells[index].strip()[:40]!r}"
+
     def _place(self, line: int, column: int) -> str:
         name = self.header[column] if column < len(self.header) else ""
         return f"{self.name}, line {line}, column {repr(name) if name else column + 1}"
-
-
-def _ends_in_total(matrix: np.ndarray) -> bool:
-    with np.errstate(all="ignore"):  # a sum that overflows is simply no match
-        return np.allclose(matrix[:-1].sum(0), matrix[-1], rtol=1e-6, atol=0)
 
 
 def _complaint(cell: str) -> str:
