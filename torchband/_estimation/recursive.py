@@ -29,8 +29,12 @@ class Fit(NamedTuple):
         zeros = (theta.new_zeros(len(theta)) for _ in range(2))
         return cls(-theta, roots if shared_root else trials_last(roots), *zeros)
 
-    def updated(self, x: Tensor, noise: Tensor) -> "Fit":
-        """After the reward ⟨x, θ⟩ + noise, by Potter's square-root update, in O(d²)."""
+    def updated(self, x: Tensor, noise: Tensor, overwrite: bool) -> "Fit":
+        """After the reward ⟨x, θ⟩ + noise, by Potter's square-root update, in O(d²).
+
+        `overwrite` reuses the memory of `root`, which keeps it in the cache.
+        """
+        add_product = self.root.addcmul_ if overwrite else self.root.addcmul
         spread = matvec(self.root.mT, x)
         gain, variance = matvec(self.root, spread), dot(spread, spread) + 1
         surprise = noise - dot(x, self.error)
@@ -38,7 +42,7 @@ class Fit(NamedTuple):
         shrink = scaled(gain, (variance + variance.sqrt()).reciprocal())
         return Fit(
             self.error.addcmul(gain, step.unsqueeze(-1)),
-            self.root.addcmul(shrink.unsqueeze(-1), spread.unsqueeze(-2), value=-1),
+            add_product(shrink.unsqueeze(-1), spread.unsqueeze(-2), value=-1),
             self.log_det + variance.log(),
             self.objective.addcmul(surprise, step),
         )

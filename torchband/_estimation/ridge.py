@@ -10,6 +10,7 @@ from torchband import _checks
 from torchband._estimation import ellipsoid
 from torchband._estimation.confidence import confidence_set
 from torchband._estimation.regularizer import Regularizer
+from torchband._estimation.rows import checked_rows
 from torchband._estimation.summary import Summary
 from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import least_squares
@@ -74,7 +75,7 @@ class Ridge(nn.Module):
             weight: what each squared error is multiplied by; a number, or shaped like `y`.
         """
         summary = self._summary
-        rows, weights = _checked_rows(x, y, weight, like=summary.data_factor)
+        rows, weights = checked_rows(x, y, weight, like=summary.data_factor)
         self._store(summary.with_rows(rows, weights, self._regularizer, self._forgetting))
         return self
 
@@ -209,42 +210,6 @@ class Ridge(nn.Module):
         # `.half()` on this module or a parent would destroy the factors.
         _checks.float_dtype("a Ridge's dtype", fn(self._summary.max_weight).dtype)
         return super()._apply(fn, recurse)
-
-
-def _checked_rows(
-    x: _checks.ArrayLike, y: _checks.ArrayLike, weight: _checks.ArrayLike | None, like: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Rows [x y] (*batch, n, d + 1) and weights (*batch, n). The rank of y tells n from batch."""
-    batch, dim = tuple(like.shape[:-2]), like.shape[-1] - 1
-    weight = like.new_ones(()) if weight is None else weight
-    x, y, weight = (
-        _checks.real_tensor(name, value, dtype=like.dtype, device=like.device).detach()
-        for name, value in (("x", x), ("y", y), ("weight", weight))
-    )
-    row_axis = tuple(y.shape[len(batch) :])
-    if (
-        y.ndim < len(batch)
-        or len(row_axis) > 1
-        or not _checks.broadcasts_to(y.shape, batch + row_axis)
-    ):
-        raise ValueError(
-            f"y must have shape {batch} for one row or ({', '.join([*map(str, batch), 'n'])}"
-            f"{'' if batch else ','}) for n rows, got {tuple(y.shape)}{_checks.column_hint(y)}"
-        )
-    for name, value, tail in (("x", x, (*row_axis, dim)), ("weight", weight, row_axis)):
-        lead = value.ndim - len(tail)
-        fits = value.shape[lead:] == tail and _checks.broadcasts_to(value.shape[:lead], batch)
-        if not (fits and lead in (0, len(batch))) and (name, value.ndim) != ("weight", 0):
-            raise ValueError(
-                f"{name} must have shape {batch + tail}{f' or {tail}' if batch else ''} to match "
-                f"y {tuple(y.shape)} and dim={dim}, got {tuple(value.shape)}"
-            )
-    if not _checks.holds(weight >= 0):
-        raise ValueError(f"weight must not be negative, got {weight.min().item()}")
-    shape = batch + row_axis
-    rows = torch.cat([x.expand(*shape, dim), y.expand(shape).unsqueeze(-1)], dim=-1)
-    weight = weight.expand(shape)
-    return (rows, weight) if row_axis else (rows.unsqueeze(-2), weight.unsqueeze(-1))
 
 
 def _check_forgetting(value: float) -> float:

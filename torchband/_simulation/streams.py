@@ -74,12 +74,13 @@ class Streams:
         self, purpose: int, shape: tuple[int, ...], fill: Fill, dtype: torch.dtype = torch.float32
     ) -> Tensor:
         """(*shape, size). Normals are float32 even for a float64 job: those cost six times more."""
-        blocks = []
+        parts, first = [], self._span.start // BLOCK_TRIALS * BLOCK_TRIALS
         for generator in self._generators[purpose]:
-            blocks.append(torch.empty(*shape, BLOCK_TRIALS, dtype=dtype, device=self._job.device))
-            fill(blocks[-1], generator)
-        drawn = blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=-1)
-        return drawn.narrow(-1, self._span.start % BLOCK_TRIALS, len(self._span))
+            block = torch.empty(*shape, BLOCK_TRIALS, dtype=dtype, device=self._job.device)
+            fill(block, generator)
+            parts.append(block[..., max(self._span.start - first, 0) : self._span.stop - first])
+            first += BLOCK_TRIALS
+        return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts, dim=-1)
 
 
 def _fill_normal(out: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -18,6 +18,7 @@ from torchband._simulation.torch_round import Carry, Round
 
 # Large enough to hide the cost of a torch call, small enough to stay in the cache.
 _CPU_TILE_TRIALS, _CPU_TILE_BYTES = 2**15, 2**25
+_COMPILED_TILE_TRIALS = 13_000  # a round is then one call, so the cache matters more
 
 
 class TorchEngine:
@@ -31,7 +32,8 @@ class TorchEngine:
         drawn = 3 * (CHUNK_ROUNDS + self.stride * job.draws) * job.dtype.itemsize
         if job.device.type == "cpu":
             # Independent of threads and processes, so that those cannot change any rounding.
-            tiles = -(-job.trials // max(1, min(_CPU_TILE_TRIALS, _CPU_TILE_BYTES // working)))
+            most = _COMPILED_TILE_TRIALS if compile else _CPU_TILE_TRIALS
+            tiles = -(-job.trials // max(1, min(most, _CPU_TILE_BYTES // working)))
             # Threads with short torch calls only fight over the interpreter. OFUL's eigh is long.
             effort = job.trials * working * (64 if isinstance(job.policy, OFUL) else 1)
             tiles += tiles % 2 if effort > _CPU_TILE_BYTES // 2 else 0

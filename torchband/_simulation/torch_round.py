@@ -59,6 +59,7 @@ class Round:
     def __init__(self, job: Job, *, whole_fit: bool = False) -> None:
         """`whole_fit` keeps up every field of the fit, even where the policy reads none."""
         self._policy, self._actions, self._stop = job.policy, job.actions, job.stop
+        self._builtin = is_builtin(job.policy)
         self._isotropic = job.isotropic and not whole_fit
         self._regularizer_norm = job.regularizer.largest_eigenvalue
         self._prior_root, self._noise_std, self._draws = job.prior_root, job.noise_std, job.draws
@@ -75,9 +76,7 @@ class Round:
             {},
             live.to(theta.dtype),
             theta.new_zeros(len(actions)) if isinstance(actions, Arms) else None,
-            None
-            if isinstance(actions, Arms) or is_builtin(self._policy)
-            else theta.new_zeros(size),
+            None if isinstance(actions, Arms) or self._builtin else theta.new_zeros(size),
         )
         context = self._context(world, carry, theta.new_zeros(size, self._draws))
         return world, carry._replace(policy_state=self._policy.init(context))
@@ -92,13 +91,15 @@ class Round:
         x = actions.vector(choice)
         if x.stride(0) != 1:
             x = trials_last(x)
+        # A user's state might hold on to the root, and compiled code is slower in place.
+        overwrite = self._builtin and not torch.compiler.is_compiling()
         if self._isotropic:
             blocks = (round // actions.dim).to(x.dtype)
             fit = fit.updated_along_eigenvector(x, noise, blocks + self._regularizer_norm)
         else:
-            fit = fit.updated(x, noise)
+            fit = fit.updated(x, noise, overwrite)
         if flat_fit is not None:
-            flat_fit = flat_fit.updated(x, noise)
+            flat_fit = flat_fit.updated(x, noise, overwrite)
         if moments is not None:
             features = take(actions.features, choice) if isinstance(actions, Arms) else x
             moments = moments.updated(features, noise)
