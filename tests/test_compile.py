@@ -5,8 +5,8 @@ from test_devices import CASES, RULES
 
 import torchband as tb
 
-# Torch's compiler imports modules that torch itself has deprecated.
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
+# Torch's compiler imports modules that torch itself has deprecated, and dislikes Python 3.13.0.
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore:Guards may run")
 
 
 @pytest.mark.parametrize(("policy", "arms"), CASES, ids=name)
