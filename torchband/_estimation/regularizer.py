@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchband import _checks
-from torchband._linalg.triangular import triangularize
+from torchband._linalg.triangular import inverse, triangularize
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Regularizer:
         scales = matrix.diagonal()
         if (scales < 0).any():
             raise ValueError(f"regularizer must not be negative, got {scales.min().item()}")
-        if torch.equal(matrix, scales.diag()):
+        if _is_diagonal(matrix):
             return cls(matrix, scales.sqrt().diag(), int(scales.count_nonzero()))
         return cls._from_dense(matrix, rounding=4 * dim * torch.finfo(given.dtype).eps)
 
@@ -59,11 +59,24 @@ class Regularizer:
 
     @property
     def is_isotropic(self) -> bool:
-        return torch.equal(self.matrix, as_matrix(self.matrix[0, 0], len(self.matrix)))
+        return self._is_diagonal and bool((self.matrix.diagonal() == self.matrix[0, 0]).all())
 
     @cached_property
     def largest_eigenvalue(self) -> float:
-        return float(torch.linalg.eigvalsh(self.matrix)[-1])
+        values = self.matrix.diagonal() if self._is_diagonal else torch.linalg.eigvalsh(self.matrix)
+        return float(values.max())
+
+    @cached_property
+    def root(self) -> Tensor:
+        """(d, d), with root rootᵀ = W₀⁻¹, for a definite W₀."""
+        if self._is_diagonal:
+            return self.factor.diagonal().reciprocal().diag()
+        return inverse(self.factor)
+
+    @cached_property
+    def _is_diagonal(self) -> bool:
+        """Then nothing needs O(d³) work, which would hold up the refusal of a huge request."""
+        return _is_diagonal(self.matrix)
 
     def require_definite(self, reason: str) -> None:
         if not self.is_definite:
@@ -78,6 +91,10 @@ class Regularizer:
         if place not in self._rows:  # kept, so that an update copies nothing to the device
             self._rows[place] = torch.nn.functional.pad(self.factor, (0, 1)).to(like)
         return self._rows[place]
+
+
+def _is_diagonal(matrix: Tensor) -> bool:
+    return bool(matrix.count_nonzero() == matrix.diagonal().count_nonzero())
 
 
 def as_matrix(value: Tensor, dim: int) -> Tensor:

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchband._actions.arms import Arms
 from torchband._actions.ball import Ball
 from torchband._estimation.regularizer import Regularizer
-from torchband._linalg.triangular import inverse
 from torchband._policies.orthogonal import Orthogonal
 from torchband._policies.protocol import Policy
 from torchband._simulation.bandit import LinearBandit
@@ -44,7 +43,7 @@ class Job:
 
     @cached_property
     def prior_root(self) -> Tensor:
-        return inverse(self.regularizer.factor).to(self.device, self.dtype)
+        return self.regularizer.root.to(self.device, self.dtype)
 
     @cached_property
     def checks(self) -> frozenset[int]:

@@ -66,7 +66,7 @@ def _check_job(job: Job) -> None:
             f"{job.bandit.noise_std}; rescale it"
         )
     # The first updates cancel a root of this size down to about 1.
-    root = torch.linalg.inv(job.regularizer.factor)
+    root = job.regularizer.root
     widest = (root if arms is None else arms.double() @ root).norm(dim=-1).max().item()
     if widest * limits.eps > 2e-3 and not job.isotropic:
         raise ValueError(

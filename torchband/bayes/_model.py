@@ -12,7 +12,7 @@ from torch import Tensor
 from torchband import _checks
 from torchband._estimation.regularizer import Regularizer
 from torchband._estimation.summary import summarize
-from torchband._linalg.triangular import inverse, log_det
+from torchband._linalg.triangular import log_det
 from torchband.bayes._noise import InverseGamma, Noise, checked_noise, default_prior
 
 
@@ -106,7 +106,7 @@ class RidgePrior(dist.TorchDistribution):
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         self.regularizer.require_definite("to draw θ from the prior")
         normals = self.noise_std.new_empty(self.shape(torch.Size(sample_shape))).normal_()
-        return normals @ inverse(self.regularizer.factor).to(normals).T * self.noise_std[..., None]
+        return normals @ self.regularizer.root.to(normals).T * self.noise_std[..., None]
 
     def log_prob(self, value: Tensor) -> Tensor:
         prior = self.regularizer
