@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ign
 
 @pytest.mark.parametrize(("policy", "arms"), CASES, ids=name)
 def test_every_policy_is_one_graph_for_all_rounds(monkeypatch, policy, arms):
-    def backend(graph, inputs):
+    def backend(graph, inputs, **options):
         graphs.append(graph)
         return graph.forward
 
@@ -20,19 +20,36 @@ def test_every_policy_is_one_graph_for_all_rounds(monkeypatch, policy, arms):
     monkeypatch.setattr(
         torch, "compile", lambda f, **options: compile(f, backend=backend, **options)
     )
-    options = {"rounds": 20, "trials": 9, "stop": RULES[2], "known_noise": False}
+    # Two tiles, and a last stretch that is shorter than the others.
+    options = {"rounds": 70, "trials": 3000, "stop": RULES[2], "known_noise": False}
     tb.simulate(tb.LinearBandit(3, arms=arms), policy, compile=True, **options)
     assert len(graphs) == 1
 
 
 def test_contract_a_compiled_policy_gives_the_eager_result(device):
-    options = {"rounds": 30, "trials": 40, "dtype": torch.float64, "device": device}
+    options = {"rounds": 150, "trials": 4500, "dtype": torch.float64, "device": device}
+    options["stop"] = tb.EstimateWithin(0.8, 0.1)
     eager, compiled = (
         tb.simulate(tb.LinearBandit(2), Alternating(), compile=flag, **options)
         for flag in (False, True)
     )
     close(compiled.estimate, eager.estimate)
     close(compiled.mse, eager.mse)
+    close(compiled.regret, eager.regret)
+    assert torch.equal(compiled.stop_time, eager.stop_time)
+    assert eager.stopped.any()
+
+
+def test_a_state_that_changes_shape_is_refused_rather_than_broadcast():
+    class Shrinking(tb.Policy):
+        def init(self, context):
+            return {"aim": context.estimate}
+
+        def act(self, state, context):
+            return context.actions.best(context.estimate), {"aim": context.estimate[0]}
+
+    with pytest.raises(ValueError, match="Shrinking must keep the keys, shapes and dtypes"):
+        tb.simulate(tb.LinearBandit(2), Shrinking(), rounds=2, trials=2, compile=True)
 
 
 def test_a_missing_compiler_is_named():

@@ -23,11 +23,11 @@ class Fit(NamedTuple):
     """‖y − Xθ̂‖² + θ̂ᵀW₀θ̂."""
 
     @classmethod
-    def start(cls, theta: Tensor, root: Tensor, *, shared_root: bool = False) -> "Fit":
-        """Before any data. A `shared_root` takes no memory, and cannot be updated."""
+    def start(cls, theta: Tensor, root: Tensor) -> "Fit":
+        """Before any data. `root` may be empty, for a fit that only follows eigenvectors."""
         roots = root.to(theta).expand(len(theta), -1, -1)
         zeros = (theta.new_zeros(len(theta)) for _ in range(2))
-        return cls(-theta, roots if shared_root else trials_last(roots), *zeros)
+        return cls(-theta, trials_last(roots), *zeros)
 
     def updated(self, x: Tensor, noise: Tensor, overwrite: bool) -> "Fit":
         """After the reward ⟨x, θ⟩ + noise, by Potter's square-root update, in O(d²).

@@ -101,13 +101,24 @@ def _workers(engine: Engine, cancelled: threading.Event) -> Iterator[Any]:
         yield map
         return
     count = worker_count(engine)
-    pool = ThreadPoolExecutor(count, initializer=_use_one_thread)
+    with one_thread():  # which also restores the default for new threads, set by the workers
+        pool = ThreadPoolExecutor(count, initializer=_use_one_thread)
+        try:
+            yield pool.map
+        finally:
+            cancelled.set()
+            pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep torch's own operations on the calling thread for a while."""
+    count = torch.get_num_threads()
+    torch.set_num_threads(1)
     try:
-        yield pool.map
+        yield
     finally:
-        cancelled.set()
-        pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(count)  # the workers' setting is also the default for new threads
+        torch.set_num_threads(count)
 
 
 def _use_one_thread() -> None:

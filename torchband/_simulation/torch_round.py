@@ -1,5 +1,6 @@
 """One round for a tile of trials: the definition that the fused engine is tested against."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -53,6 +54,23 @@ class Carry(NamedTuple):
         return self._replace(**{name: part(getattr(self, name)) for name in per_trial})
 
 
+Play = Callable[[World, Carry, Tensor, Tensor], tuple[Carry, Tensor]]
+"""From noise and normals to the next carry and sums, for one round or a stretch of them."""
+
+
+def in_turn(play_round: Play) -> Play:
+    """Play a stretch, with noise (n, size) and normals (n, draws, size). Its sums are (n, 3)."""
+
+    def play(world: World, carry: Carry, noise: Tensor, normals: Tensor) -> tuple[Carry, Tensor]:
+        rows = []
+        for eta, draws in zip(noise, normals.mT, strict=True):
+            carry, sums = play_round(world, carry, eta, draws)
+            rows.append(sums)
+        return carry, torch.stack(rows)
+
+    return play
+
+
 class Round:
     """A pure step, with all that depends on the job settled beforehand so that it compiles."""
 
@@ -62,7 +80,8 @@ class Round:
         self._builtin = is_builtin(job.policy)
         self._isotropic = job.isotropic and not whole_fit
         self._regularizer_norm = job.regularizer.largest_eigenvalue
-        self._prior_root, self._noise_std, self._draws = job.prior_root, job.noise_std, job.draws
+        self._prior_root = job.prior_root[:0, :0] if self._isotropic else job.prior_root
+        self._noise_std, self._draws = job.noise_std, job.draws
 
     def begin(self, theta: Tensor, live: Tensor) -> tuple[World, Carry]:
         actions, size = self._actions, len(theta)
@@ -70,7 +89,7 @@ class Round:
         world = World(theta, dot(actions.vector(actions.best(theta)), theta), noise_std)
         carry = Carry(
             theta.new_zeros((), dtype=torch.int64),
-            Fit.start(theta, self._prior_root, shared_root=self._isotropic),
+            Fit.start(theta, self._prior_root),
             Fit.start(theta, actions.frame.flat_root) if self._policy.least_squares else None,
             Moments.zeros(theta, actions.frame.rank, self._isotropic) if self._stop else None,
             {},
