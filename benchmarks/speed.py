@@ -215,23 +215,21 @@ def stop_rules(device: str) -> None:
     """ε is such that trials stop near the end, so that hardly a round is skipped."""
 
     def rows() -> Iterator[Row]:
-        rules = {
-            "EstimateWithin": tb.EstimateWithin(0.029, 0.05),
-            "BestAction": tb.BestAction(0.013, 0.05),
-        }
-        for engine, where, trials in ("fused", "cpu", 30_000), ("torch", device, 4096):
-            for policy in tb.Orthogonal(), tb.GreedyOFU(), tb.Uniform(), tb.Thompson():
-                cases = {"none": {}} | {name: {"stop": rule} for name, rule in rules.items()}
-                cases["unknown"] = {"stop": rules["EstimateWithin"], "known_noise": False}
-                runs = {n: simulator(policy, where, engine=engine, **o) for n, o in cases.items()}
-                for run in runs.values():
-                    run(5, 5, 1)
-                times = medians({n: partial(run, 5, ROUNDS, trials) for n, run in runs.items()})
-                yield [
-                    engine,
-                    type(policy).__name__,
-                    *(times[n] / times["none"] for n in list(cases)[1:]),
-                ]
+        estimate, action = tb.EstimateWithin(0.029, 0.05), tb.BestAction(0.013, 0.05)
+        cases = [{}, {"stop": estimate}, {"stop": action}, {"stop": estimate, "known_noise": False}]
+        on_ball = [tb.Orthogonal(), tb.GreedyOFU(), tb.Uniform(), tb.Thompson()]
+        for engine, where, trials, options, chosen in (
+            ("fused", "cpu", 30_000, {"engine": "fused"}, on_ball),
+            ("torch", device, 4096, {"engine": "torch"}, on_ball),
+            ("torch, compiled", device, 16_384, {"compile": True}, on_ball[:2]),
+        ):
+            for policy in chosen:
+                runs = [simulator(policy, where, **options, **case) for case in cases]
+                for run in runs:
+                    run(5, 5, trials)
+                works = {str(i): partial(run, 5, ROUNDS, trials) for i, run in enumerate(runs)}
+                plain, *others = medians(works).values()
+                yield [engine, type(policy).__name__, *(taken / plain for taken in others)]
 
     header = ["Engine", "Policy", "EstimateWithin", "BestAction", "EstimateWithin, σ unknown"]
     report("Time with a stop rule over time without", header, rows())
@@ -246,6 +244,11 @@ def arms(device: str) -> None:
         "1,000 trials of Soare(6, 0.1, 2)": partial(tb.simulate, bandit, tb.LinGapE(), **options),
         "D-optimal design, 10⁵ arms, d = 10": partial(tb.optimal_design, many),
     }
+    # So noisy that no trial stops. A check looks at every arm, and a round of Uniform does not.
+    noisy = tb.LinearBandit(arms=many[:300, :5], noise_std=100.0)
+    uniform = partial(tb.simulate, noisy, tb.Uniform(), rounds=ROUNDS, trials=200, device=device)
+    works["Uniform on 300 arms, 200 trials"] = uniform
+    works["the same with BestAction"] = partial(uniform, stop=options["stop"])
     report("Finite arms", ["", "Seconds"], medians(works).items())
 
     def rows() -> Iterator[Row]:
