@@ -9,21 +9,36 @@ import torchband as tb
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore:Guards may run")
 
 
-@pytest.mark.parametrize(("policy", "arms"), CASES, ids=name)
-def test_every_policy_is_one_graph_for_all_rounds(monkeypatch, policy, arms):
+@pytest.fixture
+def graphs(monkeypatch):
+    """What `torch.compile` traces. It is run as traced, with no slow code generation."""
+
     def backend(graph, inputs, **options):
-        graphs.append(graph)
+        traced.append(graph)
         return graph.forward
 
-    graphs, compile = [], torch.compile
+    traced, compile = [], torch.compile
     torch.compiler.reset()
     monkeypatch.setattr(
         torch, "compile", lambda f, **options: compile(f, backend=backend, **options)
     )
+    return traced
+
+
+@pytest.mark.parametrize(("policy", "arms"), CASES, ids=name)
+def test_every_policy_is_one_graph_for_all_rounds(graphs, policy, arms):
     # Two tiles, and a last stretch that is shorter than the others.
     options = {"rounds": 70, "trials": 3000, "stop": RULES[2], "known_noise": False}
     tb.simulate(tb.LinearBandit(3, arms=arms), policy, compile=True, **options)
     assert len(graphs) == 1
+
+
+@pytest.mark.parametrize(("policy", "arms"), CASES, ids=name)
+def test_off_the_cpu_one_graph_plays_a_round_with_no_loop(graphs, policy, arms):
+    bandit = tb.LinearBandit(3, arms=arms)
+    tb.simulate(bandit, policy, rounds=10, trials=9, device="meta", compile=True)
+    assert len(graphs) == 1
+    assert "while_loop" not in graphs[0].code
 
 
 def test_contract_a_compiled_policy_gives_the_eager_result(device):

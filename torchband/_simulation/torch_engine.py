@@ -49,15 +49,19 @@ class TorchEngine:
         carry, _ = self._round.play(world, carry, theta[:, 0], theta.new_ones(2, job.draws))
         if self._compiled is not None:
             require_steady_state(job.policy, first_state, carry.policy_state)
-            # Compile here, where Ctrl-C can interrupt, and as the workers will call it.
-            with one_thread(), torch.inference_mode(False), torch.no_grad():
-                streams = Streams(job, range(self.tile_size))
-                theta = streams.theta()
-                tile = self.start(theta, torch.ones_like(theta[:, 0], dtype=torch.bool))
-                tile.advance(*next(streams.rounds(1)))
+            if self.threaded:
+                self._compile_for_workers()
 
     def start(self, theta: Tensor, live: Tensor) -> "TorchTile":
         return TorchTile(self._job, self._round, self._compiled, theta, live)
+
+    def _compile_for_workers(self) -> None:
+        """In this thread, where Ctrl-C can interrupt, but under the workers' settings."""
+        with one_thread(), torch.inference_mode(False), torch.no_grad():
+            streams = Streams(self._job, range(self.tile_size))
+            theta = streams.theta()
+            tile = self.start(theta, torch.ones_like(theta[:, 0], dtype=torch.bool))
+            tile.advance(*next(streams.rounds(1)))
 
 
 class TorchTile:
