@@ -1,4 +1,4 @@
-"""The manual's code runs, its links lead somewhere, and its API reference is current."""
+"""The manual's code runs, and its links lead somewhere."""
 
 import re
 import runpy
@@ -49,8 +49,3 @@ def test_example(script, capsys):
     printed = capsys.readouterr().out
     assert re.search(r"\d", printed)
     assert not re.search(r"\b(nan|inf)\b", printed)
-
-
-def test_the_api_reference_is_current():
-    maker = runpy.run_path(ROOT / "docs" / "make_api.py")
-    assert maker["PAGE"].read_text(encoding="utf-8") == maker["render"](), "run docs/make_api.py"

@@ -212,6 +212,16 @@ class Ridge(nn.Module):
         return super()._apply(fn, recurse)
 
 
+def summary_of(ridge: Ridge) -> Summary:
+    """The sufficient statistics, for the rest of the package. They are not public."""
+    return ridge._summary
+
+
+def regularizer_of(ridge: Ridge) -> Regularizer:
+    """The checked W₀, for the rest of the package."""
+    return ridge._regularizer
+
+
 def _check_forgetting(value: float) -> float:
     if not 0 < _checks.number("forgetting", value) <= 1:
         raise ValueError(f"forgetting must lie in (0, 1], got {value}")
