@@ -7,7 +7,7 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Ridge
 
 import torchband as tb
-from torchband._cli import parser
+from torchband._cli.flags.simulate import POLICIES
 from torchband._cli.main import main
 from torchband._cli.tables import source
 from torchband._policies.builtin import BUILTIN
@@ -36,7 +36,7 @@ def torchband(capsys, tmp_path, monkeypatch):
 
 
 def test_simulate_writes_results_and_figures(torchband, tmp_path):
-    policies = " ".join(f"--policy {name}" for name in parser.POLICIES)
+    policies = " ".join(f"--policy {name}" for name in POLICIES)
     status, out, _ = torchband(
         f"simulate --theta -0.6,0.8 --rounds 41 --trials 50 {policies} --out o"
     )

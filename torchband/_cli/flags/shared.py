@@ -1,0 +1,43 @@
+"""Flags that several commands take."""
+
+import argparse
+
+
+def add_table(parser: argparse.ArgumentParser, name: str, default_features: str) -> None:
+    add = parser.add_argument
+    add("table", metavar=name, help="a CSV or TSV file with a header, or - for standard input")
+    add("--target", required=True, metavar="COLUMN", help="the column of measured results")
+    add(
+        "--features",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help=f"(default: {default_features})",
+    )
+    add("--noise-std", type=float, help="the noise's size (default: unknown, and Gaussian)")
+    add("--delimiter", metavar="CHAR", help="such as ';' or tab (default: detected)")
+    add(
+        "--decimal",
+        choices=(".", ",", "point", "comma"),
+        metavar="point|comma",
+        help="the decimal mark (default: detected)",
+    )
+    add("--encoding", metavar="NAME", help="such as cp1250 (default: detected)")
+    add("--json", action="store_true", help="print JSON, and nothing else, on standard output")
+
+
+def add_guarantee(parser: argparse.ArgumentParser, required: bool) -> None:
+    add = parser.add_argument
+    add(
+        "--epsilon",
+        type=float,
+        required=required,
+        help="the squared error, or the lost reward, allowed",
+    )
+    add("--delta", type=float, required=required, help="the chance of a wrong answer")
+
+
+def add_regularizer(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--regularizer", type=float, default=1.0, help="the ridge penalty (default: 1)"
+    )
