@@ -7,7 +7,7 @@ import torchband as tb
 
 # A module may import from its own layer and from earlier ones.
 LAYERS = [
-    "_checks _random _progress _text _linalg",
+    "_arrays _frames _checks _random _progress _text _linalg",
     "_estimation",
     "_actions",
     "_stopping theory",

@@ -132,7 +132,7 @@ def test_an_undetermined_estimate_is_an_error(randn, rows):
         (([1, 1], [1, 2]), "x must have shape"),
         ((X, Y, [1, 1]), "weight must have shape"),
         ((X, Y, -1), "weight must not be negative"),
-        ((torch.ones(2).half(), 1), "x must be float32, float64 or integer, got torch.float16"),
+        ((torch.ones(2) * 1j, 1), "x must be float32, float64 or integer, got torch.complex64"),
         ((X, np.ma.masked_equal(Y, 3)), "y must have no masked entries"),
         ((["a", "b"], 1), "x must hold numbers"),
         (([[1e308, 0]] * 9, [0] * 9), "overflow"),

@@ -2,14 +2,16 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchband import _arrays, _frames
+
 ArrayLike = Any
-"""A tensor, a NumPy array, a nested list or a number."""
+"""A tensor, a NumPy array, a frame, a nested list or a number."""
 
 Device = torch.device | str | int
 
@@ -94,20 +96,40 @@ def real_tensor(
     dtype: torch.dtype | None = None,
     device: torch.device | None = None,
 ) -> Tensor:
-    """A finite float tensor. Without `dtype`, floats keep theirs and the rest become float64."""
-    tensor = value if isinstance(value, Tensor) else _from_array(name, value)
+    """A finite float tensor. Without `dtype`, floats keep theirs and the rest become float64.
+
+    Half precision, as autocast leaves it, becomes float32, which loses nothing.
+    """
+    tensor = unchecked_tensor(name, value, dtype=dtype)
+    if not holds(tensor.isfinite()):
+        raise not_finite(name, tensor, _frames.column_names(value))
+    return tensor.to(device=device)
+
+
+def unchecked_tensor(name: str, value: ArrayLike, *, dtype: torch.dtype | None = None) -> Tensor:
+    """`real_tensor` without a look at the values, which would wait for their device."""
+    tensor = _arrays.as_tensor(name, value)
     if tensor.layout != torch.strided:
         raise TypeError(f"{name} must be dense, got {tensor.layout}; call .to_dense()")
-    if tensor.is_complex() or (tensor.is_floating_point() and tensor.itemsize < 4):
+    if tensor.is_complex():
         raise TypeError(f"{name} must be float32, float64 or integer, got {tensor.dtype}")
     if dtype is None:
-        dtype = tensor.dtype if tensor.is_floating_point() else torch.float64
-    tensor = tensor.to(dtype)
-    if not holds(tensor.isfinite()):
-        index = tuple((~tensor.isfinite()).nonzero()[0].tolist())
-        place = f" at index {index}" if index else ""
-        raise ValueError(f"{name} must be finite in {dtype}, got {tensor[index].item()}{place}")
-    return tensor.to(device=device)
+        is_narrow = tensor.is_floating_point() and tensor.itemsize < 8
+        dtype = torch.float32 if is_narrow else torch.float64
+    if tensor.device.type == "mps" and dtype == torch.float64:
+        tensor = tensor.cpu()  # Apple's GPUs have no float64
+    return tensor.to(dtype)
+
+
+def not_finite(name: str, tensor: Tensor, names: Sequence[str] | None = None) -> ValueError:
+    """The error for a tensor that holds a NaN or an infinity. `names` label its last axis."""
+    index = tuple((~tensor.isfinite()).nonzero()[0].tolist())
+    entry = tensor[index].item()
+    place = f" at index {index}" if index else ""
+    if names is not None:
+        entry = "a missing value" if math.isnan(entry) else entry
+        place = f" under {names[index[-1]]!r},{place}"
+    return ValueError(f"{name} must be finite in {tensor.dtype}, got {entry}{place}")
 
 
 def holds(condition: Tensor) -> bool:
@@ -161,21 +183,3 @@ def regression_data(x: ArrayLike, y: ArrayLike) -> tuple[Tensor, Tensor]:
 def column_hint(y: Tensor) -> str:
     is_column = y.ndim > 1 and y.shape[-1] == 1
     return "; for a column of targets pass y.squeeze(-1)" if is_column else ""
-
-
-def _from_array(name: str, value: ArrayLike) -> Tensor:
-    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
-        shapes = {tuple(item.shape) for item in value}
-        if len(shapes) > 1:
-            raise ValueError(f"{name} must be rectangular, got rows of shapes {sorted(shapes)}")
-        return torch.stack(list(value))
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} must have no masked entries, got {np.ma.count_masked(value)}")
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must hold numbers, got {type(value).__name__} of {array.dtype}")
-    # A copy, because torch refuses read-only, reversed and byte-swapped arrays.
-    return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))

@@ -1,0 +1,83 @@
+"""Frames and labelled rows, as every function reads them."""
+
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import torch
+from helpers import close
+
+from torchband import _checks, _frames
+
+COLUMNS = {"salt": [1.5, 2.0], "sugar": [3, 4], "stirred": [True, False]}
+NAMES = ("stirred", "salt", "sugar")
+TABLES = {
+    "pandas": pd.DataFrame,
+    "nullable": lambda columns: pd.DataFrame(columns).convert_dtypes(),
+    "objects": lambda columns: pd.DataFrame(columns, dtype=object),
+    "polars": pl.DataFrame,
+    "arrow": pa.table,
+    "dict": dict,
+    "records": lambda columns: pl.DataFrame(columns).to_dicts(),
+}
+ROWS = {"series": pd.DataFrame(COLUMNS).iloc[0], "dict": pl.DataFrame(COLUMNS).row(0, named=True)}
+
+
+def read(value, names=NAMES):
+    return _checks.real_tensor("x", _frames.in_order("x", value, names))
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_a_table_is_read_by_name(kind):
+    table = TABLES[kind](COLUMNS)
+    assert _frames.column_names(table) == tuple(COLUMNS)
+    close(read(table), [[1, 1.5, 3], [0, 2, 4]])
+    close(read(table, None), [[1.5, 3, 1], [2, 4, 0]])
+    with pytest.raises(ValueError, match="got unknown 'sugar' and missing 'flour'"):
+        read(table, ("salt", "flour", "stirred"))
+
+
+@pytest.mark.parametrize("kind", ROWS)
+def test_a_row_is_read_by_name(kind):
+    close(read(ROWS[kind]), [1, 1.5, 3])
+
+
+@pytest.mark.parametrize("kind", TABLES)
+@pytest.mark.parametrize("column", COLUMNS)
+def test_a_missing_value_names_its_column(kind, column):
+    table = TABLES[kind](COLUMNS | {column: [COLUMNS[column][0], None]})
+    with pytest.raises(ValueError, match=rf"a missing value under '{column}', at index \(1, "):
+        read(table)
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_text_names_its_column(kind):
+    with pytest.raises(TypeError, match=r"x\['sugar'\] must hold numbers"):
+        read(TABLES[kind](COLUMNS | {"sugar": ["3", "4"]}))
+
+
+@pytest.mark.parametrize(
+    "value", [np.eye(2), [[1, 0], [0, 1]], torch.eye(2), pd.DataFrame(np.eye(2))]
+)
+def test_columns_without_names_go_by_position(value):
+    assert _frames.column_names(value) is None
+    close(read(value, ("b", "a")), torch.eye(2))
+
+
+def test_repeated_names_go_by_position_or_not_at_all():
+    table = pd.DataFrame([[1, 2, 3]], columns=["a", "a", "b"])
+    close(read(table, ("a", "a", "b")), [[1, 2, 3]])
+    with pytest.raises(ValueError, match="repeated 'a'"):
+        read(table, ("b", "a", "a"))
+
+
+def test_types_are_widened_only_where_they_must_be():
+    narrow = pd.DataFrame({"a": [0.5]}, dtype="float32")
+    assert read(narrow, None).dtype == torch.float32
+    assert read(narrow.assign(b=2**24 + 1), None).tolist() == [[0.5, 2**24 + 1]]
+    assert read(torch.ones(1, dtype=torch.bfloat16)).dtype == torch.float32
+    close(read(pl.Series([Decimal("0.25")])), [0.25])
+    close(read(pd.Series([True, False], dtype="boolean")), [1, 0])

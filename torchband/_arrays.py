@@ -1,0 +1,79 @@
+"""Users' lists, arrays and frames as tensors."""
+
+import numbers
+import sys
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchband import _frames
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """`value` as a tensor of its own type. Only a tensor shares memory with the result."""
+    if isinstance(value, Tensor):
+        return value
+    if _frames.is_list_of_rows(value):
+        rows = _frames.in_order(name, value, _frames.column_names(value))
+        return _stack(name, [as_tensor(name, row) for row in rows], axis=0)
+    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+        return _stack(name, list(value), axis=0)
+    columns = None if getattr(value, "ndim", None) == 1 else _frames.columns(value)
+    if not columns:
+        return from_numpy(as_array(name, value))
+    parts = [_column(name, label, column) for label, column in columns]
+    if not all(part.is_floating_point() or part.is_complex() for part in parts):
+        parts = [part.to(torch.promote_types(part.dtype, torch.float64)) for part in parts]
+    return _stack(name, parts, axis=-1)
+
+
+def as_array(name: str, value: Any) -> np.ndarray:
+    """`value` as an array of numbers, with NaN for a missing one. An array is not copied."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} must have no masked entries, got {np.ma.count_masked(value)}")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind == "O" and array.ndim > 0:
+        return np.array([_number(name, entry) for entry in array.flat]).reshape(array.shape)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, got {type(value).__name__} of {array.dtype}")
+    return array
+
+
+def from_numpy(array: np.ndarray) -> Tensor:
+    """A copy, because torch refuses read-only, reversed and byte-swapped arrays."""
+    return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+
+
+def _column(name: str, label: Any, column: Any) -> Tensor:
+    if isinstance(column, Tensor):
+        return column
+    name = f"{name}[{label!r}]"
+    if _is_missing(column) or isinstance(column, Decimal):
+        column = _number(name, column)
+    return from_numpy(as_array(name, column))
+
+
+def _number(name: str, entry: Any) -> float:
+    if _is_missing(entry):
+        return np.nan
+    if not isinstance(entry, numbers.Real | Decimal | np.bool_):
+        raise TypeError(f"{name} must hold numbers, got {entry!r}")
+    return float(entry)
+
+
+def _is_missing(entry: Any) -> bool:
+    return entry is None or entry is getattr(sys.modules.get("pandas"), "NA", None)
+
+
+def _stack(name: str, parts: list[Tensor], axis: int) -> Tensor:
+    shapes = {tuple(part.shape) for part in parts}
+    if len(shapes) > 1:
+        kind = "rows" if axis == 0 else "columns"
+        raise ValueError(f"{name} must be rectangular, got {kind} of shapes {sorted(shapes)}")
+    return torch.stack(parts, dim=axis)

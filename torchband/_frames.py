@@ -1,0 +1,81 @@
+"""Values whose columns have names: pandas, polars and Arrow frames, a pandas row, a dict."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+_UNLABELLED = (Tensor, np.ndarray, np.generic, float, int, list, tuple, str, type(None))
+
+
+def column_names(value: Any) -> tuple[str, ...] | None:
+    """The names of a frame's columns, or of a labelled row's entries, or of a list of such rows.
+
+    None for anything else, and where no label is text, as with pandas' default 0, 1, 2.
+    """
+    if is_list_of_rows(value):
+        return column_names(value[0])
+    labels = [label for label, _ in columns(value) or ()]
+    if not any(isinstance(label, str) for label in labels):
+        return None
+    return tuple(map(str, labels))
+
+
+def in_order(name: str, value: Any, names: Sequence[str] | None) -> Any:
+    """`value` with its columns in the order of `names`, for `_checks.real_tensor` to read.
+
+    Where either side has no names, columns go by position and `value` comes back as it is.
+    """
+    if names is None:
+        return value
+    if is_list_of_rows(value):
+        return [in_order(name, row, names) for row in value]
+    given = column_names(value)
+    if given is None or given == tuple(names):
+        return value
+    _require_same_names(name, given, names)
+    by_name = {str(label): column for label, column in columns(value) or ()}
+    return {label: by_name[label] for label in names}
+
+
+def columns(value: Any) -> list[tuple[Any, Any]] | None:
+    """Each label with its column, or with its entry for a row. None if `value` has no labels."""
+    if isinstance(value, _UNLABELLED):
+        return None
+    if isinstance(value, Mapping):
+        return list(value.items())
+    import narwhals
+
+    if narwhals.dependencies.is_pandas_like_dataframe(value):
+        return list(value.items())  # narwhals refuses the repeated labels that pandas allows
+    if narwhals.dependencies.is_pandas_like_series(value):
+        # A column of data has the numbers of its rows for labels.
+        return list(value.items()) if value.index.dtype.kind == "O" else None
+    frame = narwhals.from_native(value, eager_only=True, pass_through=True)
+    if not isinstance(frame, narwhals.DataFrame):
+        return None
+    return [(column.name, column.to_numpy()) for column in frame.iter_columns()]
+
+
+def is_list_of_rows(value: Any) -> bool:
+    """Whether `value` is a list of labelled rows, such as `frame.to_dict("records")`."""
+    return isinstance(value, list | tuple) and len(value) > 0 and columns(value[0]) is not None
+
+
+def _require_same_names(name: str, given: Sequence[str], names: Sequence[str]) -> None:
+    faults = {
+        "unknown": [label for label in given if label not in names],
+        "missing": [label for label in names if label not in given],
+        "repeated": list(_repeated(given) | _repeated(names)),
+    }
+    found = [f"{kind} {', '.join(map(repr, labels))}" for kind, labels in faults.items() if labels]
+    if found:
+        raise ValueError(
+            f"{name} must have the columns {list(names)}, in any order, got {' and '.join(found)}"
+        )
+
+
+def _repeated(labels: Sequence[str]) -> Counter[str]:
+    return Counter(labels) - Counter(set(labels))
