@@ -168,19 +168,13 @@ def start(device: str) -> None:
             subprocess.run(line, env=os.environ | caches, stdout=subprocess.DEVNULL, check=True)
 
         def rows() -> Iterator[Row]:
-            data, out = f"{folder}/data.csv", f"{folder}/out"
-            header = ",".join([*(f"x{index}" for index in range(19)), "y"])
-            table = np.random.default_rng(0).normal(size=(10**6, 20))
-            np.savetxt(data, table, fmt="%.17g", delimiter=",", header=header, comments="")
+            out = f"{folder}/out"
             size = f"rounds=2, trials={TRIALS}, {device=}"
             compiled = f"tb.simulate(tb.LinearBandit(5), tb.GreedyOFU(), {size}, compile=True)"
             works = {
                 "`torchband --help`": partial(command, "--help"),
                 "`torchband simulate --out DIR`": partial(command, "simulate", "--out", out),
                 "two rounds with `compile=True`": partial(in_new_process, compiled, **caches),
-                "`torchband compare`, 10⁶ rows × 20": partial(
-                    command, "compare", data, "--target", "y"
-                ),
             }
             for name, work in works.items():
                 yield [name, seconds(work), medians({name: work})[name]]
