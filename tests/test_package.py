@@ -14,6 +14,7 @@ LAYERS = [
     "_policies",
     "_simulation _experiment",
     "bayes",
+    "_study",
     "plot",
     "_cli __main__",
 ]

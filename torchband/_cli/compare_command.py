@@ -7,17 +7,22 @@ import numpy as np
 import torchband as tb
 from torchband import _checks
 from torchband._cli.output import as_json, note, save_figure
-from torchband._cli.tables.selection import read_data
+from torchband._cli.tables.selection import announce_factors, read_data
+from torchband._study.terms import named_columns
 
 _INTERCEPT = "intercept"
 
 
 def run(options: Namespace) -> None:
-    names, x, y = read_data(options)
+    data = read_data(options)
+    y = data.y
     if not len(y):
         raise ValueError("DATA must have at least one row, got only a header")
+    names, x, intercept, _ = named_columns(
+        data.settings, options.terms, data.target, intercept=not options.no_intercept
+    )
     regularizer = [_checks.non_negative("--regularizer", options.regularizer)] * len(names)
-    if not options.no_intercept:
+    if intercept:
         if _INTERCEPT in names:
             raise ValueError(
                 f"a column is already named {_INTERCEPT!r}; pass --no-intercept, or leave it out "
@@ -47,6 +52,7 @@ def run(options: Namespace) -> None:
         note("the penalty outweighs the residuals; try a smaller --regularizer")
     if options.out is not None:
         _write_figures(comparison, options)
+    announce_factors(data.settings, options.json)
     if options.json:
         posterior = comparison.posteriors[(options.method or ["exact"])[-1]]
         columns = comparison.estimate, posterior.mean, posterior.stddev

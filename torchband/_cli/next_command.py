@@ -7,7 +7,7 @@ from typing import Any
 import torchband as tb
 from torchband import _checks
 from torchband._cli.output import as_json
-from torchband._cli.tables.selection import Candidates, read_data, read_log_and_arms
+from torchband._cli.tables.vectors import ArmVectors, read_vectors
 from torchband._policies.non_adaptive import Informative
 from torchband._stopping.rules import RULES
 from torchband._text import table
@@ -16,31 +16,32 @@ from torchband._text import table
 def run(options: Namespace) -> None:
     count = _checks.integer("--count", options.count)
     stop = RULES[options.stop](options.epsilon, options.delta)
-    log, arms = (read_data(options), None) if options.arms is None else read_log_and_arms(options)
+    log, arms = read_vectors(options)
+    names = list(log.settings)
     # Both policies are stateless, so they go on from whatever the log holds.
     experiment = tb.Experiment(
         Informative() if arms is None else tb.LinGapE(),
-        dim=len(log.names),
+        dim=len(names),
         arms=None if arms is None else arms.features,
         noise_std=options.noise_std,
         stop=stop,
     )
-    experiment.tell(log.x, log.y)
+    experiment.tell(log.settings.to_numpy(), log.y)
     report: dict[str, Any] = {"rows": experiment.count, "done": experiment.done}
     report |= {"accuracy": experiment.accuracy, "answer": None, "next": []}
     if experiment.done:
         answer = experiment.answer
         report["answer"] = _entry(
-            answer if isinstance(answer, int) else answer.tolist(), log.names, arms
+            answer if isinstance(answer, int) else answer.tolist(), names, arms
         )
     else:
         vectors = experiment.ask(count).tolist()
         choices = experiment.arm if isinstance(experiment.arm, list) else vectors
-        report["next"] = [_entry(choice, log.names, arms) for choice in choices]
+        report["next"] = [_entry(choice, names, arms) for choice in choices]
     print(as_json(report) if options.json else _prose(report, options))
 
 
-def _entry(choice: int | list[float], names: list[str], arms: Candidates | None) -> dict[str, Any]:
+def _entry(choice: int | list[float], names: list[str], arms: ArmVectors | None) -> dict[str, Any]:
     if not isinstance(choice, int):
         return {"values": {name: value + 0.0 for name, value in zip(names, choice, strict=True)}}
     assert arms is not None

@@ -15,6 +15,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a table of the candidates (default: any vector of norm at most 1)",
     )
+    add("--arms-sheet", metavar="NAME", help="the sheet of --arms, if that is a workbook")
     add("--label", metavar="COLUMN", help="names the arms (default: the first text column)")
     add("--stop", choices=RULES, required=True, help="what to certify")
     add_guarantee(parser, required=True)

@@ -11,6 +11,9 @@ from torchband._cli.tables.numbers import is_number
 HEADER_LINES = 100
 # The comma is last, so that in a lone column it is taken for a decimal mark.
 _DELIMITERS = "\t;|,"
+FORMULA_STARTS = ("=", "+", "-", "@")
+_ESCAPED = tuple(f"'{start}" for start in FORMULA_STARTS)
+_INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
 
 
 class Layout(NamedTuple):
@@ -19,6 +22,12 @@ class Layout(NamedTuple):
     last_line: int
     """The header's lines, counted from 1; they differ where a name holds a line break."""
     names: list[str]
+
+
+def tidy(cell: str) -> str:
+    """Without stray spaces, or the apostrophe that keeps a spreadsheet from running a cell."""
+    text = " ".join(_INVISIBLE.sub("", cell).split())
+    return text[1:] if text.startswith(_ESCAPED) else text
 
 
 def name_key(name: str) -> str:
@@ -45,7 +54,7 @@ def _leading_rows(lines: list[str], delimiter: str) -> list[Layout]:
     reader, rows, read = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], 0
     try:
         for cells in reader:
-            names = [" ".join(cell.replace("\ufeff", "").split()) for cell in cells]
+            names = list(map(tidy, cells))
             if any(names):
                 rows.append(Layout(delimiter, read + 1, reader.line_num, names))
             read = reader.line_num

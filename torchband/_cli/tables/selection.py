@@ -1,124 +1,131 @@
-"""Which columns a command uses."""
+"""Choosing: which columns of a log are its factors and its results."""
 
-import itertools
-import re
 from argparse import Namespace
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from torchband._cli.output import note
-from torchband._cli.tables.layout import name_key
-from torchband._cli.tables.table import Table
-
-_SAMPLED_CELLS = 1000
-# Meant as a value, even where it cannot be read as one: 10%, $5, 3 mg, TRUE.
-_QUANTITY = re.compile(r"[-+−($€£¥.,\s]*\d|(true|false|yes|no)$", re.IGNORECASE)
+from torchband._cli.tables import kinds, outcomes
+from torchband._cli.tables.kinds import Kind
+from torchband._cli.tables.table import Dialect, Table
+from torchband._cli.tables.values import read_columns
 
 
 class Data(NamedTuple):
-    names: list[str]
-    x: np.ndarray
+    settings: pd.DataFrame
+    """A column for each factor, of floats or categorical."""
     y: np.ndarray
-
-
-class Candidates(NamedTuple):
-    features: np.ndarray
-    labels: list[str] | None
+    target: str
+    is_yes_no: bool
+    """Whether the file gave the results as words or counts, and so only 0 and 1 can occur."""
 
 
 def read_data(options: Namespace) -> Data:
-    table = _open(options)
-    target = table.column(options.target, "--target")
-    return _extract(table, _chosen(table, options) or table.all_columns(), target)
+    log = Log(options)
+    return log.read({column: log.kind(column) for column in log.factors()})
 
 
-def read_log_and_arms(options: Namespace) -> tuple[Data, Candidates]:
-    """The features are the arms' numeric columns, and their first text column labels them."""
-    if options.table == options.arms == "-":
-        raise ValueError("only one of LOG and --arms can be standard input")
-    log = _open(options)
-    target = log.column(options.target, "--target")
-    chosen = _chosen(log, options)
-    offered = [column for column in chosen or log.all_columns() if column != target]
-    arms = Table(options.arms, [log.header[column] for column in offered], options)
-    if not arms.text(0):
-        raise ValueError(f"{arms.name} must list at least one arm, got only a header")
-    listed = [i for i, name in enumerate(arms.header) if name] if chosen else arms.all_columns()
-    labels = _label_column(arms, listed, options.label)
-    features = chosen or _shared_features(log, offered, arms, listed, labels, options.target)
-    data = _extract(log, features, target)
-    values = arms.numbers([arms.column(name, "--features") for name in data.names])
-    return data, Candidates(values, None if labels is None else arms.text(labels))
+class Log:
+    """A table of measurements, and what the flags say of its columns."""
 
+    def __init__(self, options: Namespace, *, find_trials: bool = False) -> None:
+        self.dialect = Dialect(*(getattr(options, flag) for flag in Dialect._fields))
+        pieces = [piece for name in options.features or [] for piece in {name, *name.split(",")}]
+        self.table = table = Table(options.table, [options.target, *pieces], self.dialect)
+        self.target = table.column(options.target, "--target")
+        self.chosen = self._columns(options.features, "--features")
+        self.categorical = self._columns(options.categorical, "--categorical")
+        self.trials = None if options.trials is None else table.column(options.trials, "--trials")
+        if find_trials and self.trials is None and not self.chosen:
+            self.trials = outcomes.find_trials(table, self.target)
+        if self.trials in (self.target, *self.chosen):
+            raise ValueError(f"--trials must be a column of its own, got {options.trials!r}")
 
-def _label_column(arms: Table, listed: list[int], name: str | None) -> int | None:
-    """Text that repeats is a category, not a label."""
-    if name is not None:
-        return arms.column(name, "--label")
-    texts = (column for column in listed if _kind(arms, column) == "text")
-    return next((c for c in texts if len(set(arms.text(c))) == len(arms.text(c))), None)
+    def offered(self) -> list[int]:
+        """The columns of --features, or else all but the results."""
+        columns = self.chosen or self.table.named_columns()
+        return [column for column in columns if column not in (self.target, self.trials)]
 
+    def factors(self, keep: Iterable[int] = ()) -> list[int]:
+        """The offered columns, less those that hold no settings. Each of those gets a note."""
+        offered = self.offered()
+        kept = {*keep, *self.chosen, *self.categorical}
+        reasons = {c: self.why_no_factor(c) for c in offered if c not in kept}
+        names = [
+            c for c in reasons if not reasons[c] and kinds.seldom_repeats(self.table.sample(c))
+        ]
+        if any(column not in names and not reasons.get(column) for column in offered):
+            reasons |= dict.fromkeys(names, "names or remarks")
+        if all(map(reasons.get, offered)):  # then the IDs are all that tells the rows apart
+            reasons = {c: reason for c, reason in reasons.items() if reason != kinds.ROW_IDS}
+        for column, reason in reasons.items():
+            if reason:
+                self.leave_out(column, reason)
+        return [column for column in offered if not reasons.get(column)]
 
-def _shared_features(
-    log: Table, offered: list[int], arms: Table, listed: list[int], labels: int | None, target: str
-) -> list[int]:
-    """The log's columns for the arms' numeric ones. Numbers in only one file are an error."""
-    features = []
-    for column in (column for column in listed if column != labels):
-        name, kind = arms.header[column], _kind(arms, column)
-        # Text that was logged too is a setting. Reading it as a feature reports its first cell.
-        is_feature = kind == "numbers" or (kind == "text" and log.has(name))
-        if is_feature and name_key(name) != name_key(target):
-            features.append(log.column(name, f"{arms.name}, --label or --features"))
-        else:
-            note(f"{arms.name}: left out column {name!r}")
-    for column in (column for column in offered if column not in features):
-        name = log.header[column]
-        if arms.has(name):
-            continue
-        if _kind(log, column) == "numbers":
+    def why_no_factor(self, column: int) -> str | None:
+        return kinds.why_no_factor(self.table.header[column], self.table.sample(column))
+
+    def leave_out(self, column: int, reason: str) -> None:
+        note(
+            f"{self.table.name}: left out column {self.table.header[column]!r}, which holds "
+            f"{reason}; to keep it, list it with the other factors in --features"
+        )
+
+    def kind(self, column: int) -> Kind:
+        if column in self.categorical:
+            return Kind.CATEGORY
+        cells = self.table.sample(column)
+        # Reading these as numbers reports the first of them.
+        return Kind.NUMBER if kinds.is_measured_with_unit(cells) else kinds.kind_of(cells)
+
+    def read(self, factors: dict[int, Kind]) -> Data:
+        """Successes out of trials become one row a trial."""
+        table = self.table
+        if not factors:
             raise ValueError(
-                f"{arms.name} has no column {name!r}, which {log.name} has; add it, or choose "
-                "the columns with --features"
+                f"{table.name} must have a column of features beside the target, got none"
             )
-        note(f"{log.name}: left out column {name!r}, which {arms.name} does not have")
-    return sorted(features)
+        outcome = outcomes.outcome_kind(table.sample(self.target))
+        counted = {} if self.trials is None else {self.trials: Kind.NUMBER}
+        frame = read_columns(table, factors | counted | {self.target: outcome})
+        target = table.header[self.target]
+        y = outcomes.as_results(table, self.target, frame.pop(target))
+        if self.trials is None:
+            return Data(frame, y, target, is_yes_no=outcome is Kind.YES_NO)
+        trials = frame.pop(table.header[self.trials]).to_numpy()
+        rows, y = outcomes.one_row_a_trial(table, self.target, y, trials)
+        return Data(frame.take(rows), y, target, is_yes_no=True)
+
+    def _columns(self, given: list[str] | None, flag: str) -> list[int]:
+        """Commas part names, unless the whole is one."""
+        names = [
+            piece
+            for name in given or []
+            for piece in ([name] if self.table.has(name) else filter(str.strip, name.split(",")))
+        ]
+        columns = [self.table.column(name, flag) for name in names]
+        if len({*columns, self.target}) <= len(columns):
+            raise ValueError(f"{flag} must not repeat a column or hold the target, got {names}")
+        return columns
 
 
-def _open(options: Namespace) -> Table:
-    pieces = [piece for name in options.features or [] for piece in {name, *name.split(",")}]
-    return Table(options.table, [options.target, *pieces], options)
+def announce_factors(settings: pd.DataFrame, as_json: bool) -> None:
+    """Say which columns are factors, and of which kind: above the result, or beside JSON."""
+    parts = [f"{name} ({_kind_in_words(column)})" for name, column in settings.items()]
+    if as_json:
+        note(f"factors: {', '.join(parts)}")
+    else:
+        print(f"Factors: {', '.join(parts)}")
 
 
-def _chosen(table: Table, options: Namespace) -> list[int]:
-    """The columns of --features. Commas part names, unless the whole is one."""
-    names = [
-        piece
-        for name in options.features or []
-        for piece in ([name] if table.has(name) else filter(str.strip, name.split(",")))
-    ]
-    columns = [table.column(name, "--features") for name in names]
-    if len({*columns, table.column(options.target, "--target")}) <= len(columns):
-        raise ValueError(f"--features must not repeat a column or hold the target, got {names}")
-    return columns
-
-
-def _extract(table: Table, columns: list[int], target: int) -> Data:
-    features = [column for column in columns if column != target]
-    if not features:
-        raise ValueError(f"{table.name} must have a column of features beside the target, got none")
-    values = table.numbers([*features, target])
-    return Data([table.header[column] for column in features], values[:, :-1], values[:, -1])
-
-
-def _kind(table: Table, column: int) -> str:
-    """By majority, so that a mistyped number is reported and not taken for a label."""
-    cells = [cell for _, cell in itertools.islice(table.cells(column), _SAMPLED_CELLS) if cell]
-    if not cells:
-        return "empty"
-    return (
-        "numbers"
-        if 2 * sum(bool(_QUANTITY.match(cell)) for cell in cells) >= len(cells)
-        else "text"
-    )
+def _kind_in_words(column: pd.Series) -> str:
+    if column.dtype.kind in "if":
+        return Kind.NUMBER
+    levels = list(column.unique())
+    if kinds.kind_of(levels) is Kind.YES_NO:
+        return Kind.YES_NO
+    return "category, 1 level" if len(levels) == 1 else f"category, {len(levels)} levels"

@@ -20,7 +20,6 @@ _MARKS = {
 _CODE_PAGES = [
     f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 932, 936, 949, 950, 874)
 ]
-_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SAMPLE_BYTES = 2**16
 
 
@@ -35,11 +34,6 @@ def read_bytes(path: str, name: str) -> bytes:
         raise ValueError(
             f"{name} is larger than the limit of {MOST_BYTES / 1e9:g} GB; "
             "feed it to torchband.Ridge in blocks instead"
-        )
-    if data.startswith(_WORKBOOK_SIGNATURES):
-        raise ValueError(
-            f"{name} is an Excel workbook or an archive, not text; export the sheet with "
-            "File > Save As > CSV UTF-8, and pass that file"
         )
     return bytes(data)
 

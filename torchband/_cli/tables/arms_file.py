@@ -1,0 +1,53 @@
+"""The table of `--arms`, beside its log."""
+
+from argparse import Namespace
+
+from torchband._cli.output import note
+from torchband._cli.tables import kinds
+from torchband._cli.tables.selection import Log
+from torchband._cli.tables.table import Table
+from torchband._cli.tables.values import read_text
+
+
+class ArmsFile:
+    def __init__(self, options: Namespace, log: Log) -> None:
+        if options.table == options.arms == "-":
+            raise ValueError("only one of LOG and --arms can be standard input")
+        self._log = log
+        self.logged = log.offered()
+        expected = [log.table.header[column] for column in self.logged]
+        dialect = log.dialect._replace(sheet=options.arms_sheet)
+        self.table = table = Table(options.arms, expected, dialect)
+        if not table.sample(0):
+            raise ValueError(f"{table.name} must list at least one arm, got only a header")
+        named = [column for column, name in enumerate(table.header) if name]
+        self.columns = named if log.chosen else table.named_columns()
+        if options.label is None:
+            self.label = next(filter(self._names_the_rows, self.columns), None)
+        else:
+            self.label = table.column(options.label, "--label")
+
+    def labels(self) -> list[str] | None:
+        return None if self.label is None else read_text(self.table, self.label)
+
+    def require_logged_numbers(self) -> None:
+        """Refuse numbers that only the log has, and note its other such columns."""
+        log = self._log.table
+        for column in self.logged:
+            name = log.header[column]
+            if self.table.has(name):
+                continue
+            if kinds.has_quantities(log.sample(column)) and not self._log.why_no_factor(column):
+                raise ValueError(
+                    f"{self.table.name} has no column {name!r}, which {log.name} has; add it, or "
+                    "choose the columns with --features"
+                )
+            note(f"{log.name}: left out column {name!r}, which {self.table.name} does not have")
+
+    def _names_the_rows(self, column: int) -> bool:
+        """Text that repeats is a category, not a label."""
+        cells = self.table.sample(column)
+        if not any(cells) or kinds.has_quantities(cells):
+            return False
+        texts = read_text(self.table, column)
+        return len(set(texts)) == len(texts)

@@ -1,0 +1,94 @@
+"""The columns of a formula, made by formulaic."""
+
+import math
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelMatrix, ModelSpec
+from formulaic.errors import FormulaicError
+
+from torchband._study.factors import Factor, listed
+from torchband._study.formula_guard import rewrite
+from torchband._study.limits import require_room
+
+_STAND_IN = re.compile(r"\b(?P<kind>[xc])(?P<factor>\d+)(?:\[(?:T\.)?(?P<level>\d+)\])?")
+_EXTRA = {"sqrt": np.sqrt}  # formulaic brings the other transforms
+
+
+class FormulaTerms:
+    """Transforms with a state, such as `poly`, take it from `settings`."""
+
+    def __init__(
+        self,
+        formula: str,
+        factors: Sequence[Factor],
+        settings: np.ndarray,
+        target: Hashable,
+        intercept: bool,
+    ) -> None:
+        self._factors = factors
+        safe = rewrite(formula, factors, target)
+        self._stand_ins = {match[0]: match for match in _STAND_IN.finditer(safe)}
+        self.categories = [
+            factors[int(match["factor"])]
+            for match in self._stand_ins.values()
+            if match["kind"] == "c"
+        ]
+        try:
+            parsed = Formula(safe if intercept else f"{safe} - 1")
+            require_room(len(settings), sum(self._width(str(term)) for term in parsed))
+            spec = ModelSpec(formula=parsed, na_action="ignore", output="numpy")
+            self._spec = self._evaluate(spec, settings).model_spec
+        except FormulaicError as error:
+            reason = self._in_own_names(str(error).splitlines()[0])
+            raise ValueError(f"terms {formula!r} cannot be used: {reason}") from None
+        names = self._spec.column_names
+        self.intercept = "Intercept" in names
+        self._kept = [index for index, name in enumerate(names) if name != "Intercept"]
+        self.names = [self._in_own_names(names[index]) for index in self._kept]
+
+    def __call__(self, settings: np.ndarray) -> np.ndarray:
+        matrix = np.asarray(self._evaluate(self._spec, settings), dtype=float)[:, self._kept]
+        if not np.isfinite(matrix).all():
+            row, column = np.argwhere(~np.isfinite(matrix))[0]
+            setting = {
+                factor.name: factor.decode(settings[[row], index]).tolist()[0]
+                for index, factor in enumerate(self._factors)
+            }
+            raise ValueError(f"the term {self.names[column]} is not finite at {setting}")
+        return matrix
+
+    def _evaluate(self, spec: ModelSpec, settings: np.ndarray) -> ModelMatrix:
+        data = {}
+        for name, match in self._stand_ins.items():
+            index = int(match["factor"])
+            values = settings[:, index]
+            data[name] = values if match["kind"] == "x" else _category(self._factors[index], values)
+        with np.errstate(all="ignore"):  # the caller names what is not finite
+            return spec.get_model_matrix(pd.DataFrame(data, range(len(settings))), context=_EXTRA)
+
+    def _width(self, term: str) -> int:
+        """At least the number of columns that a term's categories give it."""
+        indices = {int(m["factor"]) for m in _STAND_IN.finditer(term) if m["kind"] == "c"}
+        return math.prod(len(self._factors[index].levels) for index in indices)
+
+    def _in_own_names(self, text: str) -> str:
+        def own_name(match: re.Match[str]) -> str:
+            factor = self._factors[int(match["factor"])]
+            if match["level"] is None:
+                return str(factor.name)
+            return factor.indicator_name(int(match["level"]))
+
+        return _STAND_IN.sub(own_name, text)
+
+
+def _category(factor: Factor, values: np.ndarray) -> pd.Categorical:
+    indices = factor.level_index(values)
+    if (indices < 0).any():
+        raise ValueError(
+            f"{factor.name!r} is a category in terms, so it must be one of "
+            f"{listed(factor.levels)}, got {values[indices.argmin()]}"
+        )
+    return pd.Categorical.from_codes(indices, range(len(factor.levels)))

@@ -1,0 +1,117 @@
+"""From settings to the columns of a linear model."""
+
+import itertools
+import math
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from torchband._study.factors import Factor, Level, encode
+from torchband._study.limits import require_room
+
+PRESETS = ("linear", "interactions", "quadratic")
+
+
+class Terms(Protocol):
+    names: list[str]
+    intercept: bool
+    """Whether the model has one. It is never among the columns."""
+    categories: list[Factor]
+
+    def __call__(self, settings: np.ndarray) -> np.ndarray:
+        """(n, len(names))."""
+
+
+class NamedColumns(NamedTuple):
+    names: list[str]
+    x: np.ndarray
+    intercept: bool
+    baselines: dict[Hashable, Level]
+    """For each category, the level that its other levels are measured against."""
+
+
+def named_columns(
+    frame: pd.DataFrame, terms: str, target: Hashable, *, intercept: bool = True
+) -> NamedColumns:
+    """Treatment-coded columns in the frame's own units, with names such as `wool[B]:load`."""
+    factors = [Factor.of(column) for _, column in frame.items()]
+    settings = encode(factors, frame)
+    model = build_terms(terms, factors, settings, target, intercept=intercept)
+    baselines = {
+        factor.name: factor.levels[:1].tolist()[0]
+        for factor in model.categories
+        if factor.indicator_name(0) not in model.names
+    }
+    return NamedColumns(model.names, model(settings), model.intercept, baselines)
+
+
+def build_terms(
+    terms: str,
+    factors: Sequence[Factor],
+    settings: np.ndarray,
+    target: Hashable,
+    *,
+    intercept: bool = True,
+) -> Terms:
+    if not isinstance(terms, str):
+        raise TypeError(f"terms must be one of {PRESETS} or a formula as text, got {terms!r}")
+    if terms in PRESETS:
+        return PresetTerms(terms, factors, len(settings), intercept)
+    from torchband._study.formula import FormulaTerms  # formulaic takes half a second to load
+
+    return FormulaTerms(terms, factors, settings, target, intercept)
+
+
+class _Piece(NamedTuple):
+    """A factor's value, or the indicator of one of its levels."""
+
+    factor: int
+    level: int | None
+
+
+class PresetTerms:
+    """Main effects; then the products of all pairs; then the squares of numeric factors."""
+
+    def __init__(self, preset: str, factors: Sequence[Factor], rows: int, intercept: bool) -> None:
+        self.intercept = intercept
+        self.categories = [factor for factor in factors if not factor.is_numeric]
+        pieces = [_pieces(index, factor) for index, factor in enumerate(factors)]
+        terms = [[main] for main in pieces]
+        if not intercept and self.categories:
+            # The first category's baseline takes the intercept's place.
+            first = factors.index(self.categories[0])
+            terms[first] = [[_Piece(first, 0), *pieces[first]]]
+        if preset != "linear":
+            terms += map(list, itertools.combinations(pieces, 2))
+        if preset == "quadratic":
+            # Two levels cannot show a curve.
+            curved = [i for i, f in enumerate(factors) if f.is_numeric and len(f.levels) > 2]
+            terms += [[pieces[index], pieces[index]] for index in curved]
+        if self.categories or preset != "linear":  # else the columns are the table's own
+            require_room(rows, sum(math.prod(map(len, term)) for term in terms))
+        self._products = [product for term in terms for product in itertools.product(*term)]
+        self.names = [_name(product, factors) for product in self._products]
+
+    def __call__(self, settings: np.ndarray) -> np.ndarray:
+        columns = np.ones((len(self._products), len(settings)))
+        for column, product in zip(columns, self._products, strict=True):
+            for factor, level in product:
+                column *= settings[:, factor] if level is None else settings[:, factor] == level
+        return columns.T
+
+
+def _pieces(index: int, factor: Factor) -> list[_Piece]:
+    if factor.is_numeric:
+        return [_Piece(index, None)]
+    return [_Piece(index, level) for level in range(1, len(factor.levels))]
+
+
+def _name(product: tuple[_Piece, ...], factors: Sequence[Factor]) -> str:
+    names = [
+        str(factors[factor].name) if level is None else factors[factor].indicator_name(level)
+        for factor, level in product
+    ]
+    is_square = len(product) == 2 and product[0] == product[1]
+    return f"{names[0]}^2" if is_square else ":".join(names)
