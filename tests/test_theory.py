@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
+import transcription as page
 from helpers import BALL_POLICIES, close, name, soare, within_sampling_error
 from scipy.stats import ncx2
 
@@ -44,15 +45,43 @@ def test_theorem_3_holds(noise):
     assert 0 < (errors > theory.error_bound(5, 100, 0.3)).double().mean() <= 0.3
 
 
-def test_theorem_1():
-    region = (
-        tb.Ridge(2, 2.0)
-        .update(torch.eye(2).repeat(9, 1), torch.zeros(18))
-        .confidence_set(noise_std=0.7, delta=0.1, norm_bound=1, method="paper")
-    )
-    close(theory.confidence_radius(2, 18, 0.1, **SETTING), region.radius)
-    run = tb.simulate(tb.LinearBandit(5), tb.OFUL(), rounds=200, trials=64, regularizer=0.01)
-    assert (run.regret < theory.regret_bound(5, torch.arange(1, 201), 0.05, regularizer=0.01)).all()
+def test_theorem_3_is_its_formula():
+    blocks, u = 20, math.log(1 / 0.1)
+    spread = 0.7 * math.sqrt(blocks * (3 + 2 * math.sqrt(3 * u) + 2 * u))
+    expected = ((2.0 * 1.5 + spread) / (2.0 + blocks)) ** 2
+    close(theory.error_bound(3, 60, 0.1, norm_bound=1.5, **SETTING), expected)
+
+
+def test_theorem_4_is_its_formula():
+    expected = (2.0**2 * 1.5**2 + 60 * 0.7**2) / (3 * 2.0 + 60) ** 2
+    close(theory.mse_lower_bound(3, 60, theta_norm=1.5, **SETTING), expected)
+
+
+@pytest.mark.parametrize(("sigma", "kappa"), [(0.7, 2.0), (0.01, 0.04)], ids=["beta", "S"])
+def test_theorem_1(sigma, kappa):
+    """Balanced rows give the largest β. The regret bound takes the larger of β and S."""
+    x = np.tile(np.eye(2), (9, 1))
+    beta = page.paper_set(x, np.zeros(18), kappa * np.eye(2), sigma, 1.5, 0.1).squared_radius ** 0.5
+    known = {"noise_std": sigma, "regularizer": kappa, "norm_bound": 1.5}
+    close(theory.confidence_radius(2, 18, 0.1, **known), beta)
+    expected = 4 * math.sqrt(18 * 2 * math.log(1 + 18 / (kappa * 2))) * max(beta, 1.5)
+    close(theory.regret_bound(2, 18, 0.1, **known), expected)
+
+
+def test_the_regret_bound_holds_for_oful_and_not_for_uniform():
+    """It says something only with little noise and many rounds: regret never exceeds 2t."""
+    bandit = tb.LinearBandit(2, noise_std=0.1)
+    bound = theory.regret_bound(2, torch.arange(1, 1501), 0.05, noise_std=0.1)
+    optimistic = tb.simulate(bandit, tb.OFUL(), rounds=1500, trials=16)
+    uniform = tb.simulate(bandit, tb.Uniform(), rounds=1500, trials=16)
+    assert (optimistic.regret < bound).all()
+    assert uniform.regret[-1] > bound[-1]
+
+
+def test_the_subgaussian_plan_is_where_theorem_3_reaches_epsilon():
+    rounds = tb.sample_size(3, 0.02, 0.1, noise="subgaussian", norm_bound=1.5, **SETTING)
+    before, after = theory.error_bound(3, [rounds - 3, rounds], 0.1, norm_bound=1.5, **SETTING)
+    assert after <= 0.02 < before
 
 
 def test_the_plan_has_the_failure_rate_that_it_claims():
