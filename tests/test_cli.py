@@ -7,10 +7,10 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Ridge
 
 import torchband as tb
+from torchband import _registry
 from torchband._cli.flags.simulate import POLICIES
 from torchband._cli.main import main
 from torchband._cli.tables import source
-from torchband._policies.builtin import BUILTIN
 
 CLEAN = "dose,heat,yield\n1.5,1200,3.25\n2,1350.5,4\n0.25,990,1\n3,2000,7.5\n"
 ARMS = "Heat,name,dose\n0,dry,1\n1,warm,0\n1,both,1\n"
@@ -45,7 +45,10 @@ def test_simulate_writes_results_and_figures(torchband, tmp_path):
     for name, curves in results["policies"].items():
         bandit = tb.LinearBandit(theta=[-0.6, 0.8])
         assert (
-            curves["mse"] == tb.simulate(bandit, BUILTIN[name](), rounds=41, trials=50).mse.tolist()
+            curves["mse"]
+            == tb.simulate(
+                bandit, _registry.load(_registry.POLICIES[name])(), rounds=41, trials=50
+            ).mse.tolist()
         )
         assert len(curves["mse_stderr"]) == len(curves["regret"]) == 41
     assert f"= {tb.theory.orthogonal_mse(2, 40):.4g}" in out

@@ -11,10 +11,10 @@ from torch.utils._pytree import tree_leaves
 
 import torchband as tb
 from torchband._simulation import streams
-from torchband._simulation.request import checked_job
-from torchband._simulation.torch_engine import TorchEngine
-from torchband._simulation.torch_round import Round
-from torchband._stopping.rules import pivots
+from torchband._simulation.request import Request, checked_job
+from torchband._simulation.torch_engine.engine import TorchEngine
+from torchband._simulation.torch_engine.round import Round
+from torchband._stopping.evidence import Evidence
 
 WAITING_OPS = (
     "_local_scalar_dense",
@@ -60,25 +60,34 @@ def strict():
         yield
 
 
-def job_for(policy, arms=None, device="meta", rounds=2, **options):
-    bandit = tb.LinearBandit(3, arms=arms, noise=options.pop("noise", "gaussian"))
-    options |= {"regularizer": 1, "seed": 0, "dtype": torch.float32}
-    return checked_job(bandit, policy, rounds=rounds, trials=7, device=device, **options)
+def job_for(policy, arms=None, device="meta", rounds=2, bandit=None, **options):
+    bandit = bandit or tb.LinearBandit(3, arms=arms, noise=options.pop("noise", "gaussian"))
+    return checked_job(
+        Request(bandit=bandit, policy=policy, rounds=rounds, trials=7, device=device, **options)
+    )
 
 
 def play_strictly(job):
-    source, step = streams.Streams(job, range(7)), Round(job)
-    theta = source.theta()
-    world, carry = step.begin(theta, theta[:, 0])
+    """A round, and the rule's screen after it."""
+    source = streams.Streams(job, range(7))
+    step = Round(job)
+    world, carry = step.begin(source.truth(), source.live())
     with strict():
         _, noise, normals = next(source.rounds(8))
         carry, sums = step.play(world, carry, noise[0], normals[0].T)
         if job.stop is not None:
             moments = type(carry.moments)(*(part.double() for part in carry.moments))
-            data = moments.evidence(theta.double(), carry.round, 1e-6)
-            assert job.stop._certify(data, job.actions, job.noise_std, pivots).accuracy.shape == (
-                7,
+            truth = job.actions.frame.coordinates(world.theta)
+            evidence = Evidence(
+                actions=job.actions,
+                rows=carry.round,
+                noise_std=job.noise_std,
+                scattered=step.scattered(carry),
+                ridge_estimate=world.theta.double(),
+                fit=moments.least_squares(truth, carry.round, 1e-6),
+                record=step.record(carry),
             )
+            assert job.stop.screen(evidence).shape == (7,)
     return sums
 
 
@@ -134,7 +143,7 @@ def test_the_loop_reads_the_device_only_at_stop_checks(arms):
 
     job, reading = job_for(tb.Uniform(), arms, "cpu", rounds=90, stop=RULES[1]), set()
     source = streams.Streams(job, range(7))
-    tile = TorchEngine(job, False, 1).start(source.theta(), torch.ones(7, dtype=torch.bool))
+    tile = TorchEngine(job, False, 1).start(source.truth(), source.live())
     for start, noise, normals in source.rounds(1):
         played = start + 1
         with Reads():
@@ -156,15 +165,9 @@ def test_ridges_arithmetic_stays_on_the_device(forgetting):
 
 
 def test_tiles_are_sized_by_the_devices_memory(monkeypatch):
+    bandit = tb.LinearBandit(50)
     job = checked_job(
-        tb.LinearBandit(50),
-        tb.Thompson(),
-        rounds=9,
-        trials=10**6,
-        regularizer=1,
-        seed=0,
-        device="meta",
-        dtype=torch.float32,
+        Request(bandit=bandit, policy=tb.Thompson(), rounds=9, trials=10**6, device="meta")
     )
     for capacity in (2**31, 2**35):
         monkeypatch.setattr("torchband._simulation.memory.capacity", lambda _, size=capacity: size)

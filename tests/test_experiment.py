@@ -74,8 +74,8 @@ def test_damage_is_noticed_or_harmless(tmp_path):
 
 def test_newer_files_and_wrong_policies_are_refused(tmp_path):
     path = tmp_path / "saved"
-    torch.save({**torch.load(FIXTURES / "experiment_v1.pt"), "format_version": 2}, path)
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+    torch.save({**torch.load(FIXTURES / "experiment_v1.pt"), "format_version": 99}, path)
+    with pytest.raises(ValueError, match=r"format version 99.*upgrade"):
         tb.Experiment.load(path)
     with pytest.raises(ValueError, match="match the saved Orthogonal"):
         tb.Experiment.load(FIXTURES / "experiment_v1.pt", policy=tb.Uniform())

@@ -7,10 +7,10 @@ import torchband as tb
 
 # A module may import from its own layer and from earlier ones.
 LAYERS = [
-    "_arrays _frames _checks _random _progress _text _linalg",
+    "_arrays _frames _arithmetic _registry _warnings _checks _random _progress _text _linalg",
     "_estimation",
     "_actions",
-    "_stopping theory",
+    "_worlds _stopping theory",
     "_policies",
     "_simulation _experiment",
     "bayes",

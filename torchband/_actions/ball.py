@@ -4,12 +4,16 @@ import torch
 from torch import Tensor
 
 from torchband._actions.frame import Frame
+from torchband._actions.protocol import ActionSet, ChoiceForm
 from torchband._linalg.batched import axis, direction
 from torchband._linalg.principal_axes import farthest_direction
 
 
-class Ball:
-    """The `ActionSet` of all vectors of norm at most 1."""
+class Ball(ActionSet):
+    """All vectors of norm at most 1."""
+
+    arm_count = 0
+    description = "the unit ball"
 
     def __init__(self, dim: int, device: torch.device) -> None:
         self.dim = dim
@@ -29,7 +33,14 @@ class Ball:
         return direction(normals)
 
     def after_basis(self, round: Tensor, choice: Tensor) -> Tensor:
-        return (choice.T * (round >= self.dim).to(choice.dtype) + axis(round, choice)[:, None]).T
+        past_basis = (round >= self.dim).to(choice.dtype)
+        return (choice.T * past_basis + axis(round, choice)[:, None]).T
 
     def vector(self, choice: Tensor) -> Tensor:
         return choice
+
+    def in_frame(self, choice: Tensor) -> Tensor:
+        return choice
+
+    def choice_form(self, estimate: Tensor) -> ChoiceForm:
+        return ChoiceForm("vectors", tuple(estimate.shape), estimate.dtype)

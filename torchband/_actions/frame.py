@@ -1,6 +1,6 @@
 """Coordinates that are free of the features' units, and cover only what the actions span."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -20,17 +20,21 @@ class Frame:
     matrix: Tensor
     inverse: Tensor
     rank: int
+    least_norm: Tensor
+    """(d, rank): takes the first `rank` coordinates to the shortest θ that has them."""
+    is_identity: bool = False
 
     @classmethod
     def identity(cls, dim: int, device: torch.device) -> "Frame":
         matrix = torch.eye(dim, dtype=torch.float64, device=device)
-        return cls(matrix, matrix, dim)
+        return cls(matrix, matrix, dim, least_norm=matrix, is_identity=True)
 
     @classmethod
     def spanning(cls, arms: Tensor) -> tuple["Frame", Tensor]:
         """The frame of arms (K, d), in float64, and the indices of its basis."""
         # Whatever their type: a spurious dimension only delays a stop, a lost one falsifies it.
-        arms, rounding = arms.double(), 4 * arms.shape[1] * torch.finfo(torch.float64).eps
+        arms = arms.double()
+        rounding = 4 * arms.shape[1] * torch.finfo(torch.float64).eps
         units = arms.abs().amax(0)
         units = torch.where(units > 0, units, 1.0)
         scaled = arms / units
@@ -43,10 +47,32 @@ class Frame:
         basis = greatest_volume(torch.linalg.qr(scaled @ axes[:rank].T).Q)
         matrix = torch.cat([torch.linalg.qr(arms[basis], mode="r").R, axes[rank:] * units])
         inverse = torch.linalg.inv(matrix / units) / units.unsqueeze(-1)
-        return cls(matrix, inverse, rank), basis
+        least_norm = inverse
+        if rank < len(matrix):
+            span = torch.linalg.qr(matrix[:rank].T).Q
+            least_norm = span @ (span.T @ inverse[:, :rank])
+        return cls(matrix, inverse, rank, least_norm), basis
 
     def to(self, device: torch.device) -> "Frame":
-        return Frame(self.matrix.to(device), self.inverse.to(device), self.rank)
+        return replace(
+            self,
+            matrix=self.matrix.to(device),
+            inverse=self.inverse.to(device),
+            least_norm=self.least_norm.to(device),
+        )
+
+    def coordinates(self, theta: Tensor) -> Tensor:
+        """θ (trials, d) as φ (trials, rank), in float64."""
+        theta = theta.double()
+        return theta if self.is_identity else (self.matrix[: self.rank] @ theta.T).T
+
+    def parameter(self, coordinates: Tensor) -> Tensor:
+        """φ (..., rank) as θ (..., d): the shortest one, where the actions do not span."""
+        return coordinates if self.is_identity else coordinates @ self.least_norm.T
+
+    def user_factor(self, factor: Tensor) -> Tensor:
+        """A factor (..., rank, rank) of G, as one (..., rank, d) for the features as given."""
+        return factor if self.is_identity else factor @ self.matrix[: self.rank]
 
     def features(self, x: Tensor) -> Tensor:
         """Actions (..., d) as (..., rank), so that ⟨x, θ⟩ = ⟨features, φ⟩."""

@@ -5,17 +5,16 @@ from argparse import Namespace
 from typing import Any
 
 import torchband as tb
-from torchband import _checks
+from torchband import _checks, _registry
 from torchband._cli.output import as_json
 from torchband._cli.tables.vectors import ArmVectors, read_vectors
 from torchband._policies.non_adaptive import Informative
-from torchband._stopping.rules import RULES
 from torchband._text import table
 
 
 def run(options: Namespace) -> None:
     count = _checks.integer("--count", options.count)
-    stop = RULES[options.stop](options.epsilon, options.delta)
+    stop = _registry.load(_registry.RULES[options.stop])(options.epsilon, options.delta)
     log, arms = read_vectors(options)
     names = list(log.settings)
     # Both policies are stateless, so they go on from whatever the log holds.

@@ -6,11 +6,10 @@ from argparse import Namespace
 from typing import Any
 
 import torchband as tb
+from torchband import _registry
 from torchband._cli.output import as_json, save_figure
 from torchband._cli.processes import process_group
-from torchband._policies.builtin import BUILTIN
 from torchband._simulation.run import Run
-from torchband._stopping.rules import RULES
 from torchband._text import table
 
 _RESULTS_VERSION = 1
@@ -20,7 +19,11 @@ _NOT_SETTINGS = ("command", "out")
 def run(options: Namespace) -> None:
     _fill_defaults(options)
     bandit = tb.LinearBandit(options.dim, theta=options.theta, noise_std=options.noise_std)
-    stop = None if options.stop is None else RULES[options.stop](options.epsilon, options.delta)
+    stop = (
+        None
+        if options.stop is None
+        else _registry.load(_registry.RULES[options.stop])(options.epsilon, options.delta)
+    )
     with process_group(options.device) as (group, device):
         speaking = group is None or group.rank() == 0
         if speaking and options.out is not None:
@@ -72,7 +75,11 @@ def _theta_norm(options: Namespace) -> float:
 
 
 def _policy(name: str, options: Namespace) -> tb.Policy:
-    return tb.OFUL(norm_bound=_theta_norm(options)) if name == "oful" else BUILTIN[name]()
+    return (
+        tb.OFUL(norm_bound=_theta_norm(options))
+        if name == "oful"
+        else _registry.load(_registry.POLICIES[name])()
+    )
 
 
 def _error_table(runs: dict[str, Run], options: Namespace) -> str:

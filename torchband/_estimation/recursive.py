@@ -26,8 +26,8 @@ class Fit(NamedTuple):
     def start(cls, theta: Tensor, root: Tensor) -> "Fit":
         """Before any data. `root` may be empty, for a fit that only follows eigenvectors."""
         roots = root.to(theta).expand(len(theta), -1, -1)
-        zeros = (theta.new_zeros(len(theta)) for _ in range(2))
-        return cls(-theta, trials_last(roots), *zeros)
+        zeros = theta.new_zeros(len(theta))
+        return cls(error=-theta, root=trials_last(roots), log_det=zeros, objective=zeros.clone())
 
     def updated(self, x: Tensor, noise: Tensor, overwrite: bool) -> "Fit":
         """After the reward ⟨x, θ⟩ + noise, by Potter's square-root update, in O(d²).
@@ -36,7 +36,8 @@ class Fit(NamedTuple):
         """
         add_product = self.root.addcmul_ if overwrite else self.root.addcmul
         spread = matvec(self.root.mT, x)
-        gain, variance = matvec(self.root, spread), dot(spread, spread) + 1
+        gain = matvec(self.root, spread)
+        variance = dot(spread, spread) + 1
         surprise = noise - dot(x, self.error)
         step = surprise / variance
         shrink = scaled(gain, (variance + variance.sqrt()).reciprocal())

@@ -1,41 +1,39 @@
 """Policies and stop rules as plain data, and back."""
 
-from dataclasses import fields, is_dataclass
+from dataclasses import fields
 from typing import Any
 
 import torch
 
-from torchband._policies.builtin import BUILTIN
-from torchband._policies.protocol import Policy
-from torchband._stopping.rules import RULES, StopRule
+from torchband import _registry
+
+_BUILTIN = _registry.POLICIES | _registry.RULES
 
 
-def describe(item: Any) -> dict[str, Any]:
+def describe(item: Any) -> dict[str, Any] | None:
     """A built-in's name and arguments. Anything else leaves only its class's name."""
-    for name, kind in (BUILTIN | RULES).items():
-        if type(item) is kind and is_dataclass(item):
-            return {
-                "name": name,
-                "arguments": {f.name: getattr(item, f.name) for f in fields(item)},
-            }
-    return {"name": type(item).__qualname__, "arguments": None}
+    if item is None:
+        return None
+    name = _registry.name_of(item, _BUILTIN)
+    if name is None:
+        return {"name": type(item).__qualname__, "arguments": None}
+    return {"name": name, "arguments": {f.name: getattr(item, f.name) for f in fields(item)}}
 
 
-def restore_rule(stored: dict[str, Any] | None) -> StopRule | None:
-    return None if stored is None else RULES[stored["name"]](**stored["arguments"])
-
-
-def restore_policy(stored: dict[str, Any], given: Policy | None) -> Policy:
-    name, arguments = stored["name"], stored["arguments"]
-    if arguments is None:
-        if given is None or describe(given)["arguments"] is not None:
+def restore(argument: str, stored: dict[str, Any] | None, given: Any) -> Any:
+    """What `describe` described. `given` is what the user passed again as `argument`, or None."""
+    if stored is not None and stored["arguments"] is None:
+        if given is None or _registry.name_of(given, _BUILTIN) is not None:
             raise ValueError(
-                f"policy must be passed again, as the file holds no code for {name}, got {given}"
+                f"{argument} must be passed again, as the file holds no code for "
+                f"{stored['name']}, got {given}"
             )
         return given
-    saved = BUILTIN[name](**arguments)
-    if given is not None and not _equal(describe(given), stored):
-        raise ValueError(f"policy must be left out or match the saved {saved}, got {given}")
+    saved = None
+    if stored is not None:
+        saved = _registry.load(_BUILTIN[stored["name"]])(**stored["arguments"])
+    if given is not None and not _equal(describe(given), describe(saved)):
+        raise ValueError(f"{argument} must be left out or match the saved {saved}, got {given}")
     return saved
 
 

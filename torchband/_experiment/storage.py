@@ -1,23 +1,27 @@
-"""Saved experiments: written atomically, checked on reading, and free of pickled code."""
+"""Saved files: written atomically, checked on reading, and free of pickled code."""
 
 import hashlib
 import os
 import secrets
 import shutil
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-_FORMAT, _VERSION = "torchband.Experiment", 1
+
+class Format(NamedTuple):
+    name: str
+    version: int
+    """The one that is written. Every earlier one is read too."""
 
 
-def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
+def write(path: str | os.PathLike[str], content: dict[str, Any], kind: Format) -> None:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"path must be in a folder that exists, got {str(path)!r}")
-    envelope = {"format": _FORMAT, "format_version": _VERSION, "content": content}
+    envelope = {"format": kind.name, "format_version": kind.version, "content": content}
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("xb") as file:
@@ -31,24 +35,26 @@ def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    refusal = f"{str(path)!r} is damaged, or is not a saved torchband experiment"
+def read(path: str | os.PathLike[str], kind: Format) -> tuple[dict[str, Any], int]:
+    """The content, and the version that it was stored in."""
+    refusal = f"{str(path)!r} is damaged, or is not a saved {kind.name}"
     with open(path, "rb") as file:
         try:
             stored = torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:  # damage surfaces as almost any type
             raise ValueError(refusal) from error
-    if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
+    if not isinstance(stored, dict) or stored.get("format") != kind.name:
         raise ValueError(refusal)
-    if stored.get("format_version") != _VERSION:
+    version = stored.get("format_version")
+    if version not in range(1, kind.version + 1):
         raise ValueError(
-            f"{str(path)!r} has format version {stored.get('format_version')}, and this torchband "
-            f"reads version {_VERSION}; upgrade torchband to open a newer file"
+            f"{str(path)!r} has format version {version}, and this torchband "
+            f"reads up to version {kind.version}; upgrade torchband to open a newer file"
         )
     # torch.load does not notice a changed byte inside a tensor.
     if stored.get("sha256") != _checksum(stored.get("content")):
         raise ValueError(f"{str(path)!r} is damaged: its checksum does not match")
-    return stored["content"]
+    return stored["content"], stored["format_version"]
 
 
 def _checksum(content: object) -> str:
@@ -60,4 +66,6 @@ def _plain(value: object) -> object:
         return [str(value.dtype), list(value.shape), value.tolist()]
     if isinstance(value, dict):
         return [[key, _plain(item)] for key, item in value.items()]
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
     return value

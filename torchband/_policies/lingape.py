@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchband._actions.arms import Arms
+from torchband._actions.protocol import require_fixed_arms
 from torchband._linalg.batched import dot, matmul
 from torchband._policies.protocol import Context, Policy, State
-from torchband._stopping.rules import EstimateWithin
+from torchband._stopping.estimate_within import EstimateWithin
 
 # Both only steer the sampling; no guarantee rests on them. docs/arms.md has the measurements.
-_SHARPNESS, _ROUNDS_PER_RHO = 16, 64
+_SHARPNESS = 16
+_ROUNDS_PER_RHO = 64
 _TINY = 1e-100  # a floor for divisors that leaves their ratios finite
 
 
@@ -25,9 +27,8 @@ class LinGapE(Policy):
     least_squares = True
 
     def act(self, state: State, context: Context) -> tuple[Tensor, State]:
-        arms, stop = context.actions, context.stop
-        if not isinstance(arms, Arms):
-            raise ValueError("LinGapE needs a finite set of arms, got the unit ball; pass arms=")
+        arms = require_fixed_arms(context.actions, self)
+        stop = context.stop
         if isinstance(stop, EstimateWithin):
             return arms.informative(context.root), state
         return _separating_arm(arms, context, 0.0 if stop is None else stop.epsilon), state
@@ -36,7 +37,8 @@ class LinGapE(Policy):
 def _separating_arm(arms: Arms, context: Context, epsilon: float) -> Tensor:
     """One Frank–Wolfe step on a soft maximum, over rivals, of variance / gap²."""
     root = matmul(arms.frame.matrix[: arms.frame.rank], context.root)
-    covariance, rewards = matmul(root, root.mT), arms.rewards(context.estimate)
+    covariance = matmul(root, root.mT)
+    rewards = arms.rewards(context.estimate)
     top, leader = rewards.max(dim=-1)
 
     # The certificate's variance for a difference z of two arms is zᵀG⁻¹z + ρ‖G⁻¹z‖².

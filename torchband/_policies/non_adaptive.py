@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchband import _checks
-from torchband._actions.arms import Arms
+from torchband._actions.protocol import require_fixed_arms
 from torchband._linalg.batched import axis
 from torchband._policies.protocol import Context, Policy, State
 
@@ -52,11 +52,11 @@ class FixedDesign(Policy):
         return arm.expand(len(context.estimate)), {**state, "lag": lag - axis(arm, lag)}
 
     def _require_matching_arms(self, context: Context) -> None:
-        actions = context.actions
-        if not isinstance(actions, Arms) or len(actions) != len(self.weights):
+        arms = require_fixed_arms(context.actions, self)
+        if len(arms) != len(self.weights):
             raise ValueError(
                 f"FixedDesign needs {len(self.weights)} arms, one for each of its weights, "
-                f"got {len(actions) if isinstance(actions, Arms) else 'the unit ball'}"
+                f"got {len(arms)}"
             )
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchband._actions.ball import Ball
 from torchband._linalg.batched import axis, direction, dot
 from torchband._policies.protocol import Context, Policy, State
 
@@ -23,7 +22,8 @@ class Orthogonal(Policy):
 
     def act(self, state: State, context: Context) -> tuple[Tensor, State]:
         _require_ball(context)
-        step, dim = state["step"], context.estimate.shape[-1]
+        step = state["step"]
+        dim = context.estimate.shape[-1]
         starting = (step == 0).to(context.estimate.dtype)
         aim = state["aim"].lerp(direction(context.estimate), starting)
         action = _reflected_axis(aim, step).lerp(aim, starting)
@@ -32,13 +32,14 @@ class Orthogonal(Policy):
 
 def _reflected_axis(aim: Tensor, index: Tensor) -> Tensor:
     """The image of a later axis under the Householder reflection that takes e₁ to ∓aim."""
-    first, target = aim[:, :1], axis(index, aim)
+    first = aim[:, :1]
+    target = axis(index, aim)
     mirror = aim.addcmul(torch.ones_like(first).copysign(first), axis(0, aim))
     return mirror * (dot(aim, target).unsqueeze(-1) / (-1 - first.abs())) + target
 
 
 def _require_ball(context: Context) -> None:
-    if not isinstance(context.actions, Ball):
+    if context.actions.arm_count:
         raise ValueError(
             "Orthogonal needs the unit ball, got a finite set of arms; its counterpart there is "
             "FixedDesign(optimal_design(arms).weights)"

@@ -4,13 +4,12 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-import torch
 from torch import Tensor
 
 from torchband import _checks
-from torchband._actions.ball import Ball
 from torchband._actions.protocol import ActionSet
-from torchband._stopping.rules import StopRule
+from torchband._stopping.evidence import ArmRecord
+from torchband._stopping.protocol import StopRule
 
 State = dict[str, Tensor]
 
@@ -40,6 +39,7 @@ class Context:
     actions: ActionSet
     regularizer_norm: float
     stop: StopRule | None
+    record: ArmRecord | None = None
 
 
 @runtime_checkable
@@ -57,7 +57,7 @@ class Policy(Protocol):
     least_squares: bool = False
 
     def draws(self, dim: int) -> int:
-        """How many standard normals `act` needs for each trial and round. None by default."""
+        """How many standard normals `act` needs for each trial and round: 0 by default."""
         return 0
 
     def init(self, context: Context) -> State:
@@ -73,6 +73,14 @@ class Policy(Protocol):
         """
 
 
+class TallyPolicy(Policy):
+    """A built-in that reads `Context.record`, which drivers keep only on demand."""
+
+
+def needs_tally(policy: Policy, stop: StopRule | None) -> bool:
+    return isinstance(policy, TallyPolicy) or (stop is not None and stop.reads_tally)
+
+
 def check_policy(policy: Policy, dim: int) -> None:
     if isinstance(policy, type) or not isinstance(policy, Policy):
         raise TypeError(
@@ -84,17 +92,16 @@ def check_policy(policy: Policy, dim: int) -> None:
 
 def checked_act(policy: Policy, state: State, context: Context) -> tuple[Tensor, State]:
     """`policy.act`, with the shapes and types that it returns checked, but not the values."""
-    result, like = policy.act(state, context), context.estimate
+    result = policy.act(state, context)
     name = f"{type(policy).__name__}.act"
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[0], Tensor)):
         raise TypeError(f"{name} must return (choice, state), got {type(result).__name__}")
     choice, state = result
-    on_ball = isinstance(context.actions, Ball)
-    shape, dtype = (like.shape, like.dtype) if on_ball else (like.shape[:1], torch.int64)
-    if choice.shape != shape or choice.dtype != dtype:
+    form = context.actions.choice_form(context.estimate)
+    if choice.shape != form.shape or choice.dtype != form.dtype:
         raise ValueError(
-            f"{name} must choose {'vectors' if on_ball else 'arm indices'} of shape "
-            f"{tuple(shape)} and {dtype}, got {tuple(choice.shape)} and {choice.dtype}"
+            f"{name} must choose {form.noun} of shape {form.shape} and {form.dtype}, "
+            f"got {tuple(choice.shape)} and {choice.dtype}"
         )
     if not isinstance(state, dict) or not all(isinstance(v, Tensor) for v in state.values()):
         raise TypeError(f"{name} must return its state as a dict of tensors, got {state!r}")

@@ -4,14 +4,17 @@ import hashlib
 from typing import Any
 
 import torch.distributed as dist
+from torch import Tensor
 
 from torchband._simulation.job import Engine, Job
-from torchband._simulation.runner import Totals, run_tiles, tile_spans
+from torchband._simulation.runner import run_tiles, tile_spans
+from torchband._simulation.totals import Totals
 
 
 def run_sharded(job: Job, engine: Engine, group: Any, progress: bool | None) -> Totals:
     """Every rank returns the totals of all trials, or every rank raises."""
-    rank, settings = dist.get_rank(group), _settings(job, engine)
+    rank = dist.get_rank(group)
+    settings = _settings(job, engine)
     for other, theirs in enumerate(_exchange(settings, group)):
         for name, value in settings.items():
             if theirs[name] != value:
@@ -41,16 +44,24 @@ def _exchange(value: object, group: Any) -> list[Any]:
 
 
 def _settings(job: Job, engine: Engine) -> dict[str, object]:
-    digest = hashlib.blake2s(digest_size=4)
-    for part in (job.bandit.theta, job.bandit.arms, job.bandit.noise, job.regularizer.matrix):
-        if part is not None:
-            digest.update(part.encode() if isinstance(part, str) else part.numpy().tobytes())
     return {
         "policy": type(job.policy).__name__,
-        "bandit": repr(job.bandit),
-        "the checksum of theta, arms, noise and regularizer": digest.hexdigest(),
-        "known_noise": job.noise_std is not None,
-        **{name: getattr(job, name) for name in ("rounds", "trials", "seed", "dtype", "stop")},
+        "bandit": _fingerprint(job.bandit),
+        "stop": _fingerprint(job.stop),
+        "regularizer": _fingerprint(job.regularizer.matrix),
+        **{name: getattr(job, name) for name in ("rounds", "trials", "seed", "dtype")},
+        "known_noise": job.known_noise,
         "engine": engine.name,
         "the tile size": engine.tile_size,
     }
+
+
+def _fingerprint(item: object) -> str:
+    """Its class, and a checksum of its tensors and plain values. A repr may hold an address."""
+    digest = hashlib.blake2s(digest_size=4)
+    for part in (item, *getattr(item, "__dict__", {}).values()):
+        if isinstance(part, Tensor):
+            digest.update(part.detach().cpu().double().numpy().tobytes())
+        elif isinstance(part, str | int | float):
+            digest.update(repr(part).encode())
+    return f"{type(item).__name__} (checksum {digest.hexdigest()})"

@@ -8,22 +8,30 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchband._actions.arms import Arms
-from torchband._actions.ball import Ball
+from torchband._actions.protocol import ActionSet
 from torchband._estimation.regularizer import Regularizer
 from torchband._policies.orthogonal import Orthogonal
-from torchband._policies.protocol import Policy
-from torchband._simulation.bandit import LinearBandit
-from torchband._stopping.rules import StopRule
+from torchband._policies.protocol import Policy, needs_tally
+from torchband._stopping.protocol import StopRule
+from torchband._worlds.linear import is_plainly_linear
+from torchband._worlds.protocol import Bandit
+from torchband._worlds.truth import Truth, TruthMaker
+
+# A rule that reads a tally is asked after every round at first, then after each 1/32 of the run.
+_TALLY_CHECK_SHARE = 32
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Job:
-    bandit: LinearBandit
+    bandit: Bandit
+    noise: str | Tensor
+    """The bandit's kind of noise, checked."""
+    make_truth: TruthMaker
     policy: Policy
-    actions: Ball | Arms
+    actions: ActionSet
     regularizer: Regularizer
     stop: StopRule | None
+    known_noise: bool
     noise_std: float | None
     """What policies and rules are told: the sub-Gaussian constant, or None."""
     rounds: int
@@ -35,6 +43,25 @@ class Job:
     @cached_property
     def draws(self) -> int:
         return self.policy.draws(self.actions.dim)
+
+    @cached_property
+    def plainly_linear(self) -> bool:
+        return is_plainly_linear(self.bandit)
+
+    @cached_property
+    def changing_arms(self) -> bool:
+        return self.actions.arm_count > 0 and self.actions.fixed_arms is None
+
+    @cached_property
+    def keeps_tally(self) -> bool:
+        return self.actions.fixed_arms is not None and needs_tally(self.policy, self.stop)
+
+    @cached_property
+    def watches_rewards(self) -> bool:
+        """Whether the range of the rewards matters: for bounds, or for a noise of unknown size."""
+        if self.stop is not None and self.stop.bounds is not None:
+            return True
+        return not self.known_noise and (self.keeps_tally or not self.plainly_linear)
 
     @cached_property
     def isotropic(self) -> bool:
@@ -49,13 +76,20 @@ class Job:
     def checks(self) -> frozenset[int]:
         """The rounds after which the stop rule is asked.
 
-        They are about √t apart, so both their cost and the delay they add fade as t grows. They
-        fall on multiples of the rank, where an orthonormal block has just ended.
+        They are at most about √t apart, so both their cost and the delay they add fade as t
+        grows. For a linear rule they fall on multiples of the rank, where a block has just ended.
         """
-        rank, rounds = self.actions.frame.rank, [0]
-        last = 0 if self.stop is None else self.rounds // rank * rank
+        if self.stop is None:
+            return frozenset()
+        by_arm = self.keeps_tally and self.stop.reads_tally
+        block = 1 if by_arm else self.actions.frame.rank
+        last = self.rounds // block * block
+        rounds = [0]
         while rounds[-1] < last:
-            rounds.append(min(rounds[-1] + rank * max(1, math.isqrt(rounds[-1]) // rank), last))
+            wait = math.isqrt(rounds[-1])
+            if by_arm:
+                wait = min(wait, rounds[-1] // _TALLY_CHECK_SHARE)
+            rounds.append(min(rounds[-1] + block * max(1, wait // block), last))
         return frozenset(rounds[1:])
 
 
@@ -64,10 +98,10 @@ class Outcome(NamedTuple):
 
     error: Tensor
     """(size, d): θ̂ − θ when the trial stopped, or after its last round."""
-    stop_time: Tensor
+    stop_time: Tensor | None = None
     """(size,): 0 for a trial that has not stopped."""
-    answer: Tensor | None
-    """The certified answers of the trials that stopped."""
+    answer: Tensor | None = None
+    """Certified for the trials that stopped, and the rule's guess for the others."""
     pulls: Tensor | None = None
     """(K,), summed over trials."""
 
@@ -76,7 +110,7 @@ class Tile(Protocol):
     """Trials that advance together. Those that pad the last tile are never live."""
 
     def advance(self, start: int, noise: Tensor, normals: Tensor) -> Tensor:
-        """Play from round `start` with noise (n, size) and normals (n, draws, size).
+        """Play from round `start` with the noise and normals of `Streams.rounds`.
 
         Returns:
             (n, 3) in float64: the sums over live trials of the squared error, of its square
@@ -102,4 +136,4 @@ class Engine(Protocol):
     def prepare(self) -> None:
         """Do slow, one-off work in the caller's thread."""
 
-    def start(self, theta: Tensor, live: Tensor) -> Tile: ...
+    def start(self, truth: Truth, live: Tensor) -> Tile: ...

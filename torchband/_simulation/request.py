@@ -1,66 +1,112 @@
 """From a user's arguments to a checked `Job`."""
 
+import warnings
+from dataclasses import dataclass
+
 import torch
+from torch import Tensor
 
 from torchband import _checks
-from torchband._actions.arms import action_set
+from torchband._actions.builtin import action_set
 from torchband._estimation.regularizer import Regularizer
 from torchband._policies.protocol import Policy, check_policy
 from torchband._simulation import memory
-from torchband._simulation.bandit import LinearBandit
 from torchband._simulation.job import Job
-from torchband._stopping.rules import StopRule, check_stop
+from torchband._stopping.protocol import Setting, StopRule, check_stop
+from torchband._warnings import BINARY_REWARDS, MisfitWarning
+from torchband._worlds.linear import LinearBandit, is_plainly_linear
+from torchband._worlds.noise import KINDS, checked_noise, describe_noise, is_kind
+from torchband._worlds.protocol import Bandit
+from torchband._worlds.truth import TruthMaker
+
+# The float64 (d, d) matrices that checking a request makes: the frame, W₀, its factor and root.
+_SQUARE_MATRICES = 4
 
 
-def checked_job(
-    bandit: LinearBandit,
-    policy: Policy,
-    *,
-    rounds: int,
-    trials: int,
-    regularizer: _checks.ArrayLike,
-    seed: int,
-    device: _checks.Device,
-    dtype: torch.dtype,
-    stop: StopRule | None = None,
-    known_noise: bool = True,
-) -> Job:
-    if not isinstance(bandit, LinearBandit):
-        raise TypeError(f"bandit must be a LinearBandit, got {type(bandit).__name__}")
-    check_policy(policy, bandit.dim)
-    device, dtype = _checks.available_device(device), _checks.float_dtype("dtype", dtype)
-    memory.require(torch.device("cpu"), {f"dim={bandit.dim}": 32 * bandit.dim**2})
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Request:
+    """The arguments of `simulate` that decide its result, as they came."""
+
+    bandit: Bandit
+    policy: Policy
+    rounds: int
+    trials: int
+    regularizer: _checks.ArrayLike = 1.0
+    stop: StopRule | None = None
+    known_noise: bool = True
+    seed: int = 0
+    device: _checks.Device = "cpu"
+    dtype: torch.dtype = torch.float32
+
+
+def checked_job(request: Request) -> Job:
+    bandit = request.bandit
+    if not isinstance(bandit, Bandit):
+        raise TypeError(
+            f"bandit must be a torchband.Bandit, such as a LinearBandit, got {bandit!r}"
+        )
+    dim = _checks.integer("bandit.dim", bandit.dim)
+    check_policy(request.policy, dim)
+    device = _checks.available_device(request.device)
+    dtype = _checks.float_dtype("dtype", request.dtype)
+    memory.require(torch.device("cpu"), {f"dim={dim}": _SQUARE_MATRICES * 8 * dim**2})
+    arms = _checked_arms(bandit, dim)
+    actions = action_set(dim, arms, device)
+    noise = bandit.noise if is_plainly_linear(bandit) else checked_noise(bandit.noise, KINDS)
     job = Job(
         bandit=bandit,
-        policy=policy,
-        actions=action_set(bandit.dim, bandit.arms, device),
-        regularizer=Regularizer.parse(regularizer, bandit.dim),
-        stop=stop,
-        noise_std=bandit.subgaussian_constant if known_noise else None,
-        rounds=_checks.integer("rounds", rounds),
-        trials=_checks.integer("trials", trials),
-        seed=_checks.integer("seed", seed, minimum=0),
+        noise=noise,
+        make_truth=TruthMaker(bandit, arms, actions),
+        policy=request.policy,
+        actions=actions,
+        regularizer=Regularizer.parse(request.regularizer, dim),
+        stop=request.stop,
+        known_noise=request.known_noise,
+        noise_std=_told_noise_std(bandit, request.known_noise),
+        rounds=_checks.integer("rounds", request.rounds),
+        trials=_checks.integer("trials", request.trials),
+        seed=_checks.integer("seed", request.seed, minimum=0),
         device=device,
-        dtype=dtype if bandit.arms is None else torch.float64,
+        dtype=dtype if arms is None else torch.float64,
     )
-    largest = 1.0 if bandit.theta is None else float(bandit.theta.norm(dim=-1).max())
-    check_stop(stop, job.actions, resolution=4 * torch.finfo(dtype).eps * largest)
-    _check_job(job)
+    resolution = 4 * torch.finfo(dtype).eps * _largest_theta(bandit)
+    check_stop(job.stop, Setting(actions, job.noise_std, describe_noise(noise), resolution))
+    job.regularizer.require_definite("in a simulation, which reads the estimate from round 1")
+    bandit.check(job.trials)
+    _require_precision(job, arms)
+    has_bounds = job.stop is not None and job.stop.bounds is not None
+    if is_kind(noise, "bernoulli") and not job.known_noise and not has_bounds:
+        warnings.warn(BINARY_REWARDS, MisfitWarning, stacklevel=3)
     return job
 
 
-def _check_job(job: Job) -> None:
-    job.regularizer.require_definite("in a simulation, which reads the estimate from round 1")
-    theta, noise, arms = job.bandit.theta, job.bandit.noise, job.bandit.arms
-    if theta is not None and theta.ndim == 2 and len(theta) != job.trials:
-        raise ValueError(f"trials must equal the {len(theta)} rows of theta, got {job.trials}")
-    if job.stop and job.noise_std is None and not (isinstance(noise, str) and noise == "gaussian"):
+def _checked_arms(bandit: Bandit, dim: int) -> Tensor | None:
+    if bandit.arms is None:
+        return None
+    arms = _checks.real_tensor("arms", bandit.arms).detach().cpu()
+    if arms.ndim not in (2, 3) or 0 in arms.shape or arms.shape[-1] != dim:
         raise ValueError(
-            "noise must be 'gaussian' for a stop rule with known_noise=False, as its guarantee "
-            f"needs that, got {repr(noise) if isinstance(noise, str) else 'residuals'}"
+            f"arms must have shape (K, {dim}) or (n, K, {dim}), got {tuple(arms.shape)}"
         )
+    return arms
+
+
+def _told_noise_std(bandit: Bandit, known_noise: bool) -> float | None:
+    # Rewards of 0 and 1 give their own constant away.
+    if known_noise or is_kind(bandit.noise, "bernoulli"):
+        return _checks.non_negative("noise_std", bandit.subgaussian_constant)
+    return None
+
+
+def _largest_theta(bandit: Bandit) -> float:
+    if isinstance(bandit, LinearBandit) and bandit.theta is not None:
+        return float(bandit.theta.norm(dim=-1).max())
+    return 1.0
+
+
+def _require_precision(job: Job, arms: Tensor | None) -> None:
     limits = torch.finfo(job.dtype)
-    if 0 < job.bandit.noise_std < (limits.tiny / limits.eps) ** 0.5:
+    if 0 < job.bandit.subgaussian_constant < (limits.tiny / limits.eps) ** 0.5:
         raise ValueError(
             f"noise_std must be 0 or have a square that {job.dtype} can hold, got "
             f"{job.bandit.noise_std}; rescale it"
@@ -69,7 +115,8 @@ def _check_job(job: Job) -> None:
     root = job.regularizer.root
     widest = (root if arms is None else arms.double() @ root).norm(dim=-1).max().item()
     if widest * limits.eps > 2e-3 and not job.isotropic:
+        remedy = "raise it" if job.dtype == torch.float64 else "raise it or use dtype=torch.float64"
         raise ValueError(
             f"regularizer must not vanish beside the actions in {job.dtype}, got xᵀW₀⁻¹x up to "
-            f"{widest**2:.3g}; raise it{' or use dtype=torch.float64' * (job.dtype.itemsize < 8)}"
+            f"{widest**2:.3g}; {remedy}"
         )

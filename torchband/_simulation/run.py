@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchband import _checks
-from torchband._simulation.bandit import LinearBandit
 from torchband._simulation.job import Job
-from torchband._simulation.runner import Totals
+from torchband._simulation.totals import Totals
+from torchband._worlds.protocol import Bandit
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -21,8 +21,9 @@ class Run:
     Attributes:
         mse: (rounds,), the ridge estimate's squared error.
         mse_stderr: (rounds,), the standard error of `mse`. Infinite for a single trial.
-        regret: (rounds,), cumulative.
-        theta: (trials, d), the true parameters.
+        regret: (rounds,), cumulative, in the true means.
+        theta: (trials, d), the true parameters; where the means are not linear, their
+            least-squares fit over the arms.
         estimate: (trials, d), the ridge estimate when each trial ended.
         engine: "torch" or "fused".
         bandit: as given.
@@ -41,7 +42,7 @@ class Run:
     theta: Tensor
     estimate: Tensor
     engine: str
-    bandit: LinearBandit
+    bandit: Bandit
     regularizer: Tensor
     stopped: Tensor | None = None
     stop_time: Tensor | None = None
@@ -57,30 +58,30 @@ class Run:
 
 
 def finish(job: Job, totals: Totals, engine: str, dtype: torch.dtype) -> Run:
-    """Turn sums into means, and judge the answers."""
+    """Turn sums into means."""
     first, second, regret = totals.sums.unbind(-1)
-    estimate, verdicts = totals.theta + totals.error, {}
+    estimate = totals.theta + totals.error
+    verdicts = {}
     if job.stop is not None:
-        assert totals.answer is not None
+        answer = totals.answer
+        assert answer is not None
+        assert totals.stop_time is not None
+        assert totals.loss is not None
         stopped = totals.stop_time > 0
         stop_time = torch.where(stopped, totals.stop_time, job.rounds)
         kept = totals.error.double().square().sum(-1)
         first = first + _carried_forward(kept, stop_time, job.rounds)
         second = second + _carried_forward(kept.square(), stop_time, job.rounds)
-        guess = job.stop._guess(estimate, job.actions)
-        answer = torch.where(stopped.view(-1, *[1] * (guess.ndim - 1)), totals.answer, guess)
-        exact = answer.double() if answer.is_floating_point() else answer
-        loss = job.stop._loss(exact, totals.theta.double(), job.actions)
         verdicts = {
             "stopped": stopped,
             "stop_time": stop_time,
             "answer": answer.to(dtype) if answer.is_floating_point() else answer,
-            "wrong": stopped & (loss > job.stop.epsilon),
+            "wrong": stopped & (totals.loss > job.stop.epsilon),
         }
     if not _checks.holds(second.isfinite() & regret.isfinite()):
         raise ValueError(
-            f"theta and noise_std must be small enough for {job.dtype}, got errors that overflow "
-            "it; rescale them or use dtype=torch.float64"
+            f"the bandit's rewards must be finite and small enough for {job.dtype}, got errors "
+            "that overflow it; rescale theta and noise_std, or use dtype=torch.float64"
         )
     mse = first / job.trials
     spread = (second / job.trials - mse.square()).clamp_min(0)

@@ -4,51 +4,16 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchband._actions.arms import Arms
 from torchband._linalg.batched import full_precision
 from torchband._progress import progress_bar
 from torchband._simulation import memory
-from torchband._simulation.job import Engine, Job, Outcome
+from torchband._simulation.job import Engine, Job
 from torchband._simulation.streams import Streams
-
-
-class Totals(NamedTuple):
-    """Results over all trials. Zero where a process ran none, so that processes add up."""
-
-    sums: Tensor
-    """(rounds, 3), as from `Tile.advance`."""
-    theta: Tensor
-    error: Tensor
-    stop_time: Tensor
-    answer: Tensor | None
-    pulls: Tensor | None
-
-    @classmethod
-    def zeros(cls, job: Job) -> "Totals":
-        theta = torch.zeros(job.trials, job.actions.dim, dtype=job.dtype, device=job.device)
-        sums = theta.new_zeros(job.rounds, 3, dtype=torch.float64)
-        answer = None
-        if job.stop is not None:
-            one = job.stop._guess(theta[:1], job.actions)
-            answer = one.new_zeros(job.trials, *one.shape[1:])
-        pulls = sums.new_zeros(len(job.actions)) if isinstance(job.actions, Arms) else None
-        stop_time = theta.new_zeros(job.trials, dtype=torch.int64)
-        return cls(sums, theta, torch.zeros_like(theta), stop_time, answer, pulls)
-
-    def add(self, span: range, sums: Tensor, theta: Tensor, outcome: Outcome) -> None:
-        self.sums[: len(sums)] += sums
-        per_trial = (self.theta, self.error, self.stop_time, self.answer)
-        for whole, part in zip(per_trial, (theta, *outcome[:3]), strict=True):
-            if whole is not None and part is not None:
-                rows = whole[span.start : span.stop]
-                rows.copy_(part[: len(rows)])
-        if self.pulls is not None and outcome.pulls is not None:
-            self.pulls.add_(outcome.pulls)
+from torchband._simulation.totals import Totals
 
 
 def tile_spans(job: Job, engine: Engine) -> list[range]:
@@ -62,21 +27,22 @@ def worker_count(engine: Engine) -> int:
 
 
 def run_tiles(job: Job, engine: Engine, spans: list[range], progress: bool | None) -> Totals:
-    totals, cancelled, lock = Totals.zeros(job), threading.Event(), threading.Lock()
+    totals = Totals.zeros(job)
+    cancelled = threading.Event()
+    lock = threading.Lock()
     bar = progress_bar(type(job.policy).__name__, len(spans) * job.rounds, progress)
 
     def report(rounds: int) -> None:
         with lock:
             bar.update(rounds)
 
-    def run_tile(span: range) -> tuple[range, Tensor, Tensor, Outcome]:
+    def run_tile(span: range) -> Totals:
         with torch.no_grad(), full_precision(job.device):
             streams = Streams(job, span)
-            theta = streams.theta()
-            tile = engine.start(
-                theta, torch.arange(span.start, span.stop, device=job.device) < job.trials
-            )
-            sums, played = torch.empty_like(totals.sums), 0
+            truth = streams.truth()
+            tile = engine.start(truth, streams.live())
+            sums = torch.empty_like(totals.sums)
+            played = 0
             for start, noise, normals in streams.rounds(engine.stride):
                 played = start + len(noise)
                 sums[start:played] = tile.advance(start, noise, normals)
@@ -84,13 +50,13 @@ def run_tiles(job: Job, engine: Engine, spans: list[range], progress: bool | Non
                 if cancelled.is_set() or tile.finished():
                     break
             report(job.rounds - played)
-            return span, sums[:played], theta, tile.outcome()
+            return Totals.of_tile(job, sums[:played], truth, tile.outcome())
 
     memory.keep_heap_warm()
     with bar, _workers(engine, cancelled) as map_in_order:
         # Adding in tile order keeps the sums the same from run to run.
-        for result in map_in_order(run_tile, spans):
-            totals.add(*result)
+        for span, result in zip(spans, map_in_order(run_tile, spans), strict=True):
+            totals.add(span, result)
     return totals
 
 

@@ -3,22 +3,23 @@
 import torch
 
 from torchband import _checks
+from torchband._arithmetic import ceil_div
 from torchband._linalg.batched import full_precision
 from torchband._policies.protocol import Policy
 from torchband._simulation import memory
-from torchband._simulation.bandit import LinearBandit
 from torchband._simulation.distributed import run_sharded
 from torchband._simulation.fused.scope import obstacle
 from torchband._simulation.job import Engine, Job
-from torchband._simulation.request import checked_job
+from torchband._simulation.request import Request, checked_job
 from torchband._simulation.run import Run, finish
 from torchband._simulation.runner import run_tiles, tile_spans, worker_count
-from torchband._simulation.torch_engine import TorchEngine
-from torchband._stopping.rules import StopRule
+from torchband._simulation.torch_engine.engine import TorchEngine
+from torchband._stopping.protocol import StopRule
+from torchband._worlds.protocol import Bandit
 
 
 def simulate(
-    bandit: LinearBandit,
+    bandit: Bandit,
     policy: Policy,
     *,
     rounds: int,
@@ -42,8 +43,8 @@ def simulate(
         rounds: the length of a trial; with a stop rule, its budget.
         trials: how many trials.
         regularizer: W₀, positive definite: a number, a (d,) diagonal or a (d, d) matrix.
-        stop: `EstimateWithin` or `BestAction`. It is asked about every √t rounds, each trial
-            stops on its own, and the run ends when all have.
+        stop: the stop rule. It is asked at least about every √t rounds, each trial stops on its
+            own, and the run ends when all have.
         known_noise: if False, the policy and the rule must learn the size of the noise.
         seed: fixes θ and the noise of each trial, whatever the policy or engine.
         device: "cpu" or a CUDA device. The results are there too.
@@ -54,9 +55,9 @@ def simulate(
         group: a process group whose ranks share the trials. Each must make the same call, and
             each gets the whole result.
     """
-    job = checked_job(
-        bandit,
-        policy,
+    request = Request(
+        bandit=bandit,
+        policy=policy,
         rounds=rounds,
         trials=trials,
         regularizer=regularizer,
@@ -66,6 +67,7 @@ def simulate(
         stop=stop,
         known_noise=known_noise,
     )
+    job = checked_job(request)
     processes = 1 if group is None else torch.distributed.get_world_size(group)
     chosen = _choose_engine(job, engine, compile, processes)
     memory.require(job.device, _memory_needs(job, chosen))
@@ -91,7 +93,7 @@ def _choose_engine(job: Job, engine: str, compile: bool, processes: int) -> Engi
 
 
 def _memory_needs(job: Job, engine: Engine) -> dict[str, int]:
-    workers = min(worker_count(engine), -(-job.trials // engine.tile_size))
+    workers = min(worker_count(engine), ceil_div(job.trials, engine.tile_size))
     vector = job.actions.dim * job.dtype.itemsize
     per_trial = 3 * vector + 8 if job.stop is None else 6 * vector + 40 * (job.actions.dim + 1)
     return {

@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchband._linalg.batched import direction, trials_last
+from torchband._arithmetic import ceil_div
 from torchband._random import seeded_generator
 from torchband._simulation.job import Job
+from torchband._worlds.truth import Truth
 
 BLOCK_TRIALS = 1024
 CHUNK_ROUNDS = 128
-_THETA, _NOISE, _POLICY = _PURPOSES = range(3)
+_THETA, _NOISE, _POLICY, _OFFER = range(4)
 
 Fill = Callable[[Tensor, torch.Generator | None], object]
 
@@ -24,27 +25,35 @@ class Streams:
     """The random numbers of the trials in `span`, which may run past the job's last trial."""
 
     def __init__(self, job: Job, span: range) -> None:
-        self._job, self._span = job, span
-        blocks = range(span.start // BLOCK_TRIALS, -(-span.stop // BLOCK_TRIALS))
-        self._generators = [
-            [seeded_generator(job.seed, len(_PURPOSES) * b + purpose, job.device) for b in blocks]
-            for purpose in _PURPOSES
-        ]
-        noise = job.bandit.noise
+        self._job = job
+        self._span = span
+        blocks = range(span.start // BLOCK_TRIALS, ceil_div(span.stop, BLOCK_TRIALS))
+        purposes = [_THETA, _NOISE, _POLICY]
+        if job.changing_arms:
+            purposes.append(_OFFER)
+        self._generators = {
+            purpose: [seeded_generator(job.seed, _stream(purpose, b), job.device) for b in blocks]
+            for purpose in purposes
+        }
+        noise = job.noise
         self._noise = noise if isinstance(noise, str) else noise.to(job.device, job.dtype)
 
-    def theta(self) -> Tensor:
-        """(size, d)."""
-        job, given = self._job, self._job.bandit.theta
-        if given is None:
-            normals = self._draw(_THETA, (job.actions.dim,), _fill_normal)
-            return direction(normals.double().T).to(job.dtype)
-        rows = given.reshape(-1, job.actions.dim)
-        indices = torch.arange(self._span.start, self._span.stop, device="cpu")
-        return trials_last(rows[indices.clamp_max(len(rows) - 1)].to(job.device, job.dtype))
+    def live(self) -> Tensor:
+        """(size,): False for the trials that only pad the span."""
+        numbers = torch.arange(self._span.start, self._span.stop, device=self._job.device)
+        return numbers < self._job.trials
+
+    def truth(self) -> Truth:
+        job = self._job
+        numbers = torch.arange(self._span.start, self._span.stop, device="cpu")
+        normals = self._draw(_THETA, (job.actions.dim,), _fill_normal).double().T
+        return job.make_truth(numbers.clamp_max(job.trials - 1), normals, job.dtype)
 
     def rounds(self, stride: int) -> Iterator[tuple[int, Tensor, Tensor]]:
-        """The first round, noise (n, size) and normals (n, draws, size) of each stretch."""
+        """The first round, noise (n, size) and normals (n, draws, size) of each stretch.
+
+        Where the arms change, one more row of `normals` holds uniform numbers for the offer.
+        """
         job = self._job
         # A CPU generator gives the same numbers in chunks of any length. A CUDA one does not.
         length = max(CHUNK_ROUNDS, min(stride, job.rounds))
@@ -53,28 +62,40 @@ class Streams:
             noise = self._noise_chunk(drawn)[: job.rounds - chunk]
             for offset in range(0, len(noise), stride):
                 part = noise[offset : offset + stride]
-                if job.draws:
-                    normals = self._draw(_POLICY, (len(part), job.draws), _fill_normal)
-                else:
-                    normals = part.new_empty(len(part), 0, len(self._span))
-                yield chunk + offset, part, normals.to(job.dtype)
+                yield chunk + offset, part, self._normals(len(part))
+
+    def _normals(self, length: int) -> Tensor:
+        job = self._job
+        if job.draws:
+            normals = self._draw(_POLICY, (length, job.draws), _fill_normal).to(job.dtype)
+        else:
+            normals = torch.empty(length, 0, len(self._span), dtype=job.dtype, device=job.device)
+        if job.changing_arms:
+            offers = self._draw(_OFFER, (length, 1), _fill_chance, torch.float64)
+            return torch.cat([normals, offers], dim=1)
+        return normals
 
     def _noise_chunk(self, length: int) -> Tensor:
-        kind, scale = self._noise, self._job.bandit.noise_std
+        """Standard, for the world to scale; but scaled here for a plainly linear one."""
+        job = self._job
+        kind = self._noise
         if isinstance(kind, Tensor):
             picks = self._draw(
                 _NOISE, (length,), lambda out, g: out.random_(len(kind), generator=g), torch.int32
             )
             noise = kind[picks]
         else:
-            noise = self._draw(_NOISE, (length,), _FILLS[kind]).to(self._job.dtype)
-        return noise if scale == 1 else noise.mul_(scale)
+            noise = self._draw(_NOISE, (length,), _FILLS[kind]).to(job.dtype)
+        if job.plainly_linear and job.bandit.noise_std != 1:
+            noise.mul_(job.bandit.noise_std)
+        return noise
 
     def _draw(
         self, purpose: int, shape: tuple[int, ...], fill: Fill, dtype: torch.dtype = torch.float32
     ) -> Tensor:
         """(*shape, size). Normals are float32 even for a float64 job: those cost six times more."""
-        parts, first = [], self._span.start // BLOCK_TRIALS * BLOCK_TRIALS
+        parts = []
+        first = self._span.start // BLOCK_TRIALS * BLOCK_TRIALS
         for generator in self._generators[purpose]:
             block = torch.empty(*shape, BLOCK_TRIALS, dtype=dtype, device=self._job.device)
             fill(block, generator)
@@ -83,12 +104,22 @@ class Streams:
         return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts, dim=-1)
 
 
+def _stream(purpose: int, block: int) -> int:
+    """Three purposes take turns upwards from 0. Offers count down from −2: −1 is for callers."""
+    return -2 - block if purpose == _OFFER else 3 * block + purpose
+
+
+def _fill_chance(out: Tensor, generator: torch.Generator | None) -> Tensor:
+    return out.uniform_(generator=generator)
+
+
 def _fill_normal(out: Tensor, generator: torch.Generator | None) -> Tensor:
     return out.normal_(generator=generator)
 
 
 _FILLS: dict[str, Fill] = {
     "gaussian": _fill_normal,
+    "bernoulli": _fill_chance,
     "uniform": lambda out, generator: out.uniform_(-(3**0.5), 3**0.5, generator=generator),
     "rademacher": lambda out, generator: out.random_(2, generator=generator).mul_(2).sub_(1),
 }

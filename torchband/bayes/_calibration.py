@@ -13,11 +13,11 @@ from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import inverse
 from torchband._policies.protocol import Policy
 from torchband._random import seeded_generator
-from torchband._simulation.bandit import LinearBandit
 from torchband._simulation.job import Job
-from torchband._simulation.request import checked_job
+from torchband._simulation.request import Request, checked_job
 from torchband._simulation.streams import Streams
-from torchband._simulation.torch_round import Round
+from torchband._simulation.torch_engine.round import Round
+from torchband._worlds.linear import LinearBandit
 
 _PRIOR_STREAM = -1  # the simulation's own streams count up from 0
 _SPECTRUM_TRIALS, _SPECTRUM_POINTS = 256, 48
@@ -74,9 +74,9 @@ def calibration(
         normals = prior.matrix.new_empty(_checks.integer("trials", trials), dim)
         normals.normal_(generator=seeded_generator(seed, _PRIOR_STREAM, normals.device))
         theta = noise_std * normals @ inverse(prior.factor).T
-    job = checked_job(
-        LinearBandit(dim, theta=theta, arms=arms, noise_std=noise_std),
-        policy,
+    request = Request(
+        bandit=LinearBandit(dim, theta=theta, arms=arms, noise_std=noise_std),
+        policy=policy,
         rounds=rounds,
         trials=trials,
         regularizer=regularizer,
@@ -84,20 +84,24 @@ def calibration(
         device=device,
         dtype=torch.float64,
     )
+    job = checked_job(request)
     with torch.no_grad(), full_precision(job.device):
         return _study(job, noise_std, delta)
 
 
 def _study(job: Job, noise_std: float, delta: float) -> Calibration:
-    streams, step = Streams(job, range(job.trials)), Round(job, whole_fit=True)
-    theta = streams.theta()
-    world, carry = step.begin(theta, torch.ones_like(theta[:, 0]))
+    streams = Streams(job, range(job.trials))
+    step = Round(job, whole_fit=True)
+    world, carry = step.begin(streams.truth(), streams.live())
+    theta = world.theta
     bias = job.regularizer.largest_eigenvalue**0.5 * theta.norm(dim=-1)
     credible = noise_std**2 * stats.chi2.isf(delta, job.actions.dim)
     # The ridge objective at θ exceeds its minimum by exactly ‖θ − θ̂‖²_W.
     objective = (theta @ job.regularizer.factor.to(theta).T).square().sum(-1)
     marks = torch.logspace(0, 1, _SPECTRUM_POINTS, base=job.rounds).round().long().unique().tolist()
-    always, shares, spectra = theta.new_ones(2, job.trials, dtype=torch.bool), [], []
+    always = theta.new_ones(2, job.trials, dtype=torch.bool)
+    shares = []
+    spectra = []
     for start, noise, normals in streams.rounds(stride=8):
         for played, (eta, draws) in enumerate(zip(noise, normals.mT, strict=True), start + 1):
             carry, _ = step.play(world, carry, eta, draws)

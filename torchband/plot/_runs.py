@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torchband import theory
 from torchband._simulation.run import Run
+from torchband._worlds.linear import LinearBandit
 from torchband.plot._style import THEORY, array, legend, log_spaced, named, prepared, series
 
 Runs = Mapping[str, Run] | Run
@@ -77,7 +78,7 @@ def pulls(runs: Runs, *, ax: Axes | None = None) -> Axes:
             raise ValueError(f"runs must be on finite arms, got {label!r} on the unit ball")
         bars.append((label, array(run.pulls / run.pulls.sum()), color))
     bandit = drawn[0][1].bandit
-    if bandit.theta is not None and bandit.theta.ndim == 1:
+    if isinstance(bandit, LinearBandit) and bandit.theta is not None and bandit.theta.ndim == 1:
         with suppress(ValueError):  # tied best arms have no oracle
             oracle = theory.best_arm_complexity(bandit.arms, bandit.theta)
             bars.append(("oracle", array(oracle.weights), "0.55"))
@@ -96,7 +97,11 @@ def _last_round(run: Run) -> int:
 
 
 def _draw_theory(ax: Axes, run: Run, bayes_risk: bool) -> None:
-    bandit, kappa, dim = run.bandit, float(run.regularizer[0, 0]), run.bandit.dim
+    bandit = run.bandit
+    if not isinstance(bandit, LinearBandit):
+        return
+    dim = bandit.dim
+    kappa = float(run.regularizer[0, 0])
     isotropic = np.array_equal(array(run.regularizer), kappa * np.eye(dim))
     if not isotropic or bandit.arms is not None or run.stopped is not None or len(run.mse) < dim:
         return

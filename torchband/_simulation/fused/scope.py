@@ -2,25 +2,26 @@
 
 from importlib.util import find_spec
 
-from torchband._actions.arms import Arms
 from torchband._policies.non_adaptive import Uniform
 from torchband._policies.orthogonal import Orthogonal
 from torchband._policies.reward_seeking import OFUL, GreedyOFU, Thompson
 from torchband._simulation.job import Job
-from torchband._stopping.rules import BestAction, EstimateWithin
+from torchband._stopping.best_action import BestAction
+from torchband._stopping.estimate_within import EstimateWithin
 
 POLICIES = (Orthogonal, GreedyOFU, OFUL, Thompson, Uniform)
 ORTHOGONAL, GREEDY, OPTIMISTIC, THOMPSON, UNIFORM = range(len(POLICIES))
 RULES = (type(None), EstimateWithin, BestAction)
-NO_RULE, ESTIMATE_WITHIN, BEST_ACTION = range(len(RULES))
 
 
 def obstacle(job: Job) -> str | None:
     """Why the fused engine cannot run `job`, if it cannot."""
     if job.device.type != "cpu":
         return f"it runs on the CPU, got device {job.device}"
-    if isinstance(job.actions, Arms):
+    if job.actions.arm_count:
         return "it covers the unit ball, got arms"
+    if not job.plainly_linear:
+        return f"it covers LinearBandit, got {type(job.bandit).__name__}"
     for given, covered in ((job.policy, POLICIES), (job.stop, RULES)):
         if type(given) not in covered:
             names = ", ".join(kind.__name__ for kind in covered if kind is not type(None))

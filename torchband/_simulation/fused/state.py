@@ -7,7 +7,6 @@ from numpy import ndarray
 
 class Settings(NamedTuple):
     policy: int
-    rule: int
     isotropic: bool
     noise_std: float
     """Negative if unknown."""
@@ -18,6 +17,10 @@ class Settings(NamedTuple):
     eps: float
     tiny: float
     newton_steps: int
+    gate_level: float
+    """With the next two, the stop rule's `Gate`."""
+    gate_base: float
+    gate_slope: float
 
 
 class Trials(NamedTuple):
@@ -37,13 +40,17 @@ class Trials(NamedTuple):
 LIVE, LOG_DET, OBJECTIVE = SCALARS = range(3)
 
 
-class Rule(NamedTuple):
-    epsilon: float
-    set_level: float
-    """2 log(1/δ) of the confidence set."""
-    projection_level: float
-    rho_scale: float
-    pivot_rounding: float
+class Stretch(NamedTuple):
+    """The rounds of one call."""
+
+    start: int
+    noise: ndarray
+    normals: ndarray
+    checks: ndarray
+    """After which of them the trials are screened."""
+    energy_floors: ndarray
+    sums: ndarray
+    """(n, 3), to be filled as `Tile.advance` says."""
 
 
 class Records(NamedTuple):
@@ -51,12 +58,12 @@ class Records(NamedTuple):
     """Rows of moments since the last check: Σxη, then Ση² in entry 0, then Σxxᵀ if it is needed."""
     totals: ndarray
     """The same over all rounds, in float64."""
-    stop_time: ndarray
-    error: ndarray
+    hopeful: ndarray
+    """1 for the trials that passed the last screen."""
     estimate: ndarray
-    """Least squares at the stop."""
-    scratch: ndarray
-    """(2 + d, d, WIDTH) in float64, shared by the groups."""
+    """With the next two, the screen's workspace in float64, shared by the groups."""
+    spectrum: ndarray
+    factor: ndarray
 
 
 SCORE, ENERGY, GRAM = range(3)

@@ -1,14 +1,15 @@
-"""The simulated world."""
+"""The paper's world."""
 
 import torch
 from torch import Tensor
 
 from torchband import _checks
+from torchband._linalg.batched import direction
+from torchband._worlds.noise import ADDITIVE_KINDS, checked_noise, describe_noise
+from torchband._worlds.protocol import Bandit, State, require_row_for_each_trial, rows_for
 
-NOISE_KINDS = ("gaussian", "uniform", "rademacher")
 
-
-class LinearBandit:
+class LinearBandit(Bandit):
     """Rewards y = ⟨x, θ⟩ + η, with independent noise η.
 
     Args:
@@ -38,11 +39,7 @@ class LinearBandit:
             raise ValueError("dim must be given when theta and arms are not, got None")
         self._dim = dim
         self._noise_std = _checks.non_negative("noise_std", noise_std)
-        self._noise: str | Tensor = (
-            _checks.one_of("noise", noise, NOISE_KINDS)
-            if isinstance(noise, str)
-            else _standardized(noise)
-        )
+        self._noise = checked_noise(noise, ADDITIVE_KINDS)
 
     @property
     def dim(self) -> int:
@@ -55,31 +52,44 @@ class LinearBandit:
         return self._theta
 
     @property
-    def arms(self) -> Tensor | None:
+    def arms(self) -> Tensor | None:  # type: ignore[override]  # read-only here
         """The arms as given."""
         return self._arms
 
     @property
-    def noise_std(self) -> float:
+    def noise_std(self) -> float:  # type: ignore[override]  # read-only here
         """The noise's standard deviation."""
         return self._noise_std
 
     @property
-    def noise(self) -> str | Tensor:
+    def noise(self) -> str | Tensor:  # type: ignore[override]  # read-only here
         """The kind of noise, or the residuals with mean 0 and variance 1."""
         return self._noise
 
-    @property
-    def subgaussian_constant(self) -> float:
-        """What policies and stop rules are told: the s.d., or half the residuals' range."""
-        if isinstance(self._noise, str):
-            return self._noise_std
-        return self._noise_std * float(self._noise.max() - self._noise.min()) / 2
+    def check(self, trials: int) -> None:
+        require_row_for_each_trial("theta", self._theta, trials)
+
+    def init(self, trials: Tensor, normals: Tensor) -> State:
+        if self._theta is None:
+            return {"theta": direction(normals)}
+        return {"theta": rows_for(trials, self._theta).to(normals)}
+
+    def true_means(self, state: State) -> Tensor:
+        theta = state["theta"]
+        return theta if self._arms is None else theta @ self._arms.to(theta).T
 
     def __repr__(self) -> str:
-        noise = self._noise if isinstance(self._noise, str) else f"{len(self._noise)} residuals"
+        noise = describe_noise(self._noise)
         actions = "unit ball" if self._arms is None else f"{len(self._arms)} arms"
         return f"LinearBandit(dim={self._dim}, {actions}, noise_std={self._noise_std}, {noise})"
+
+
+def is_plainly_linear(bandit: Bandit) -> bool:
+    """Whether a reward is ⟨x, θ⟩ plus the scaled noise, so that no engine need form it."""
+    return all(
+        getattr(type(bandit), method) is getattr(LinearBandit, method)
+        for method in ("init", "true_means", "rewards")
+    )
 
 
 def _checked_theta(theta: _checks.ArrayLike, dim: int | None) -> Tensor:
@@ -90,12 +100,3 @@ def _checked_theta(theta: _checks.ArrayLike, dim: int | None) -> Tensor:
             f"got {tuple(tensor.shape)}"
         )
     return tensor
-
-
-def _standardized(residuals: _checks.ArrayLike) -> Tensor:
-    values = _checks.real_tensor("noise", residuals, dtype=torch.float64).detach().cpu()
-    if values.ndim != 1:
-        raise ValueError(f"noise must be a name or have shape (n,), got {tuple(values.shape)}")
-    if len(values.unique()) < 2:
-        raise ValueError(f"noise must hold at least two different residuals, got {values.unique()}")
-    return (values - values.mean()) / values.std(correction=0)

@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from torchband._policies.protocol import Policy, State
-from torchband._simulation.torch_round import Carry, Play, World, in_turn
+from torchband._simulation.torch_engine.carry import Carry, World
+from torchband._simulation.torch_engine.round import Play, in_turn
 
 # Each combination of policy, shape and dtype is compiled once. Torch's default allows only 8.
 _MOST_VARIANTS = 256

@@ -1,0 +1,1 @@
+"""The torch engine: the definition of a simulation, and the path for any device."""

@@ -1,0 +1,68 @@
+"""The state of a tile on the torch engine."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchband._estimation.recursive import Fit
+from torchband._estimation.reward_range import RewardRange
+from torchband._estimation.tally import Tally
+from torchband._linalg.batched import take
+from torchband._stopping.least_squares import Moments
+
+
+class World(NamedTuple):
+    """What no round changes. A first axis of 1 is shared by all trials."""
+
+    theta: Tensor
+    table: Tensor | None
+    """(trials or 1, n, K): the means, unless θ gives them."""
+    best_reward: Tensor
+    """(trials,), or (trials or 1, n) beside a table."""
+    noise_std: Tensor | None
+    state: dict[str, Tensor]
+
+    def of(self, trials: Tensor) -> "World":
+        def part(value: Tensor | None) -> Any:
+            return value if value is None or len(value) == 1 else value.index_select(0, trials)
+
+        return World(
+            theta=take(self.theta, trials),
+            table=part(self.table),
+            best_reward=part(self.best_reward),
+            noise_std=part(self.noise_std),
+            state={name: part(value) for name, value in self.state.items()},
+        )
+
+
+class Carry(NamedTuple):
+    """What passes from round to round. A part that the job has no use for is None."""
+
+    round: Tensor
+    fit: Fit
+    flat_fit: Fit | None
+    """The fit that a `least_squares` policy sees."""
+    moments: Moments | None
+    """Sums since the stop rule was last asked."""
+    tally: Tally | None
+    reward_range: RewardRange | None
+    policy_state: dict[str, Tensor]
+    live: Tensor
+    """1 for the trials that count, and 0 for the others."""
+    pulls: Tensor | None
+    squared_norms: Tensor | None
+    """The largest action of a user's policy, kept on the device and checked at the end."""
+
+    def of(self, trials: Tensor) -> "Carry":
+        """Only for a policy with no state: there is no telling which of its axes are trials."""
+
+        def part(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return type(value)(*map(part, value))
+            return None if value is None else take(value, trials)
+
+        per_trial = ("fit", "flat_fit", "moments", "reward_range", "live", "squared_norms")
+        return self._replace(
+            tally=None if self.tally is None else self.tally.select(trials),
+            **{name: part(getattr(self, name)) for name in per_trial},
+        )

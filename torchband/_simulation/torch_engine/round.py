@@ -1,0 +1,225 @@
+"""One round for a tile of trials: the definition that the fused engine is tested against."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchband import _registry
+from torchband._actions.protocol import ActionSet
+from torchband._estimation.recursive import Fit, estimated_noise_std
+from torchband._estimation.reward_range import RewardRange
+from torchband._estimation.tally import Tally
+from torchband._linalg.batched import dot, trials_last
+from torchband._policies.protocol import Context, checked_act
+from torchband._simulation.job import Job
+from torchband._simulation.torch_engine.carry import Carry, World
+from torchband._stopping.evidence import ArmRecord
+from torchband._stopping.least_squares import Moments
+from torchband._worlds.truth import Truth
+
+Play = Callable[[World, Carry, Tensor, Tensor], tuple[Carry, Tensor]]
+"""From noise and normals to the next carry and sums, for one round or a stretch of them."""
+
+
+def in_turn(play_round: Play) -> Play:
+    """Play a stretch, with noise (n, size) and normals (n, draws, size). Its sums are (n, 3)."""
+
+    def play(world: World, carry: Carry, noise: Tensor, normals: Tensor) -> tuple[Carry, Tensor]:
+        rows = []
+        for eta, draws in zip(noise, normals.mT, strict=True):
+            carry, sums = play_round(world, carry, eta, draws)
+            rows.append(sums)
+        return carry, torch.stack(rows)
+
+    return play
+
+
+class _Pull(NamedTuple):
+    """One action for each trial, and what came of it."""
+
+    choice: Tensor
+    x: Tensor
+    reward: Tensor
+    residual: Tensor
+    """The reward less ⟨x, θ⟩."""
+    regret: Tensor
+
+
+class Round:
+    """A pure step, with all that depends on the job settled beforehand so that it compiles."""
+
+    def __init__(self, job: Job, *, whole_fit: bool = False) -> None:
+        """`whole_fit` keeps up every field of the fit, even where the policy reads none."""
+        self._bandit = job.bandit
+        self._policy = job.policy
+        self._actions = job.actions
+        self._stop = job.stop
+        self._noise_std = job.noise_std
+        self._known_noise = job.known_noise
+        self._draws = job.draws
+        self._plainly_linear = job.plainly_linear
+        self._changing_arms = job.changing_arms
+        self._keeps_tally = job.keeps_tally
+        self._watches_rewards = job.watches_rewards
+        self._builtin = _registry.name_of(job.policy, _registry.POLICIES) is not None
+        self._isotropic = job.isotropic and not whole_fit
+        self._regularizer_norm = job.regularizer.largest_eigenvalue
+        self._prior_root = job.prior_root[:0, :0] if self._isotropic else job.prior_root
+
+    def begin(self, truth: Truth, live: Tensor) -> tuple[World, Carry]:
+        world = self._world(truth)
+        carry = self._first_carry(truth.theta, live)
+        offered = self._actions.offered(torch.zeros_like(live, dtype=torch.int64))
+        normals = truth.theta.new_zeros(len(live), self._draws)
+        state = self._policy.init(self._context(world, carry, offered, normals))
+        return world, carry._replace(policy_state=state)
+
+    def play(
+        self, world: World, carry: Carry, noise: Tensor, normals: Tensor
+    ) -> tuple[Carry, Tensor]:
+        """One round, from noise (size,) and normals (size, draws). Also a row of sums."""
+        offered = self._actions
+        decision_set = None
+        if self._changing_arms:
+            decision_set = self._bandit.offer(world.state, normals[:, -1])
+            offered = offered.offered(decision_set)
+            normals = normals[:, :-1]
+        context = self._context(world, carry, offered, normals)
+        choice, state = checked_act(self._policy, carry.policy_state, context)
+        pull = self._pull(world, offered, decision_set, choice, noise)
+        carry = self._recorded(self._fitted(carry, pull), offered, pull)
+
+        error = (dot(carry.fit.error, carry.fit.error) * carry.live).double()
+        regret = (pull.regret * carry.live).double()
+        sums = torch.stack([error.sum(), dot(error, error), regret.sum()])
+        return carry._replace(round=carry.round + 1, policy_state=state), sums
+
+    def scattered(self, carry: Carry) -> Tensor:
+        """`Evidence.scattered`. The noise of a linear world scatters unless it is zero."""
+        if carry.reward_range is None or self._known_noise:
+            return torch.ones_like(carry.live, dtype=torch.bool)
+        return carry.reward_range.scattered
+
+    def record(self, carry: Carry) -> ArmRecord | None:
+        arms = self._actions.fixed_arms
+        if carry.tally is None or arms is None:
+            return None
+        return ArmRecord(
+            arms=arms, tally=carry.tally, noise_std=self._noise_std, scattered=self.scattered(carry)
+        )
+
+    def _world(self, truth: Truth) -> World:
+        theta = truth.theta
+        if truth.table is None:
+            best_reward = dot(self._actions.vector(self._actions.best(theta)), theta)
+        else:
+            best_reward = truth.table.amax(-1)
+        noise_std = None
+        if self._noise_std is not None:
+            noise_std = theta.new_full((len(theta),), self._noise_std)
+        return World(theta, truth.table, best_reward, noise_std, truth.state)
+
+    def _first_carry(self, theta: Tensor, live: Tensor) -> Carry:
+        frame = self._actions.frame
+        size = len(theta)
+        arm_count = self._actions.arm_count
+        has_rule = self._stop is not None
+        return Carry(
+            round=theta.new_zeros((), dtype=torch.int64),
+            fit=Fit.start(theta, self._prior_root),
+            flat_fit=Fit.start(theta, frame.flat_root) if self._policy.least_squares else None,
+            moments=Moments.zeros(theta, frame.rank, self._isotropic) if has_rule else None,
+            tally=Tally.zeros(size, arm_count, theta.device) if self._keeps_tally else None,
+            reward_range=RewardRange.empty(theta[:, 0]) if self._watches_rewards else None,
+            policy_state={},
+            live=live.to(theta.dtype),
+            pulls=theta.new_zeros(arm_count) if arm_count else None,
+            squared_norms=None if arm_count or self._builtin else theta.new_zeros(size),
+        )
+
+    def _pull(
+        self,
+        world: World,
+        offered: ActionSet,
+        decision_set: Tensor | None,
+        choice: Tensor,
+        noise: Tensor,
+    ) -> _Pull:
+        x = offered.vector(choice)
+        if x.stride(0) != 1:
+            x = trials_last(x)
+        fitted = dot(x, world.theta)
+        if world.table is None:
+            mean, best = fitted, world.best_reward
+        else:
+            row = torch.zeros_like(choice) if decision_set is None else decision_set
+            mean = _entries(world.table.flatten(1), row * offered.arm_count + choice)
+            best = _entries(world.best_reward, row)
+        if self._plainly_linear:
+            # Taking the noise as it is spares the digits that reward − fitted would lose.
+            reward = mean + noise if self._keeps_tally or self._watches_rewards else mean[:0]
+            return _Pull(choice, x, reward, residual=noise, regret=best - mean)
+        reward = self._bandit.rewards(world.state, choice, mean, noise)
+        if not isinstance(reward, Tensor) or reward.shape != mean.shape:
+            raise ValueError(
+                f"{type(self._bandit).__name__}.rewards must return a tensor of shape "
+                f"{tuple(mean.shape)}, got {getattr(reward, 'shape', reward)}"
+            )
+        reward = reward.to(mean.dtype)
+        return _Pull(choice, x, reward, residual=reward - fitted, regret=best - mean)
+
+    def _fitted(self, carry: Carry, pull: _Pull) -> Carry:
+        # A user's state might hold on to the root, and compiled code is slower in place.
+        overwrite = self._builtin and not torch.compiler.is_compiling()
+        if self._isotropic:
+            blocks = (carry.round // self._actions.dim).to(pull.x.dtype)
+            eigenvalue = blocks + self._regularizer_norm
+            fit = carry.fit.updated_along_eigenvector(pull.x, pull.residual, eigenvalue)
+        else:
+            fit = carry.fit.updated(pull.x, pull.residual, overwrite)
+        flat_fit = carry.flat_fit
+        if flat_fit is not None:
+            flat_fit = flat_fit.updated(pull.x, pull.residual, overwrite)
+        return carry._replace(fit=fit, flat_fit=flat_fit)
+
+    def _recorded(self, carry: Carry, offered: ActionSet, pull: _Pull) -> Carry:
+        if carry.moments is not None:
+            features = pull.x if offered.frame.is_identity else offered.in_frame(pull.choice)
+            carry = carry._replace(moments=carry.moments.updated(features, pull.residual))
+        if carry.tally is not None:
+            carry = carry._replace(tally=carry.tally.with_pulls(pull.choice, pull.reward))
+        if carry.reward_range is not None:
+            reward_range = carry.reward_range.with_rewards(pull.reward.unsqueeze(-1))
+            carry = carry._replace(reward_range=reward_range)
+        if carry.pulls is not None:
+            carry = carry._replace(pulls=carry.pulls.index_add(0, pull.choice, carry.live))
+        if carry.squared_norms is not None:
+            carry = carry._replace(squared_norms=carry.squared_norms.maximum(dot(pull.x, pull.x)))
+        return carry
+
+    def _context(self, world: World, carry: Carry, offered: ActionSet, normals: Tensor) -> Context:
+        fit = carry.fit if carry.flat_fit is None else carry.flat_fit
+        noise_std = world.noise_std
+        if noise_std is None:
+            noise_std = estimated_noise_std(fit.objective, carry.round)
+            if carry.reward_range is not None and not self._plainly_linear:
+                noise_std = carry.reward_range.for_policies(noise_std, carry.round)
+        return Context(
+            estimate=world.theta + fit.error,
+            root=fit.root,
+            log_det=fit.log_det,
+            noise_std=noise_std,
+            normals=normals,
+            round=carry.round,
+            actions=offered,
+            regularizer_norm=self._regularizer_norm,
+            stop=self._stop,
+            record=self.record(carry),
+        )
+
+
+def _entries(table: Tensor, columns: Tensor) -> Tensor:
+    """One entry for each trial, from a table (trials or 1, m)."""
+    return table.expand(len(columns), -1).gather(-1, columns.unsqueeze(-1)).squeeze(-1)

@@ -1,0 +1,58 @@
+"""How many trials the torch engine plays at once."""
+
+from torchband._arithmetic import ceil_div, round_up
+from torchband._policies.reward_seeking import OFUL
+from torchband._simulation import memory
+from torchband._simulation.job import Job
+from torchband._simulation.streams import BLOCK_TRIALS
+
+# Large enough to hide the cost of a torch call, small enough to stay in the cache.
+_CPU_TILE_TRIALS = 2**15
+_CPU_TILE_BYTES = 2**25
+_COMPILED_TILE_TRIALS = 2**13  # a whole stretch of rounds is then one call
+_CACHE_LINE_TRIALS = 16
+# How much longer than usual a torch call lasts, when it is a compiled stretch or OFUL's eigh.
+_LONG_CALL = 64
+_DEVICE_MEMORY_SHARE = 4
+
+# What is alive at once in one trial, counting temporaries.
+_VECTORS = 16
+_MATRICES = 4
+_MATRICES_WITH_RULE = 10
+_COPIES_OF_ARMS = 6
+# A posterior over arms is worked out at each of some dozens of levels of misfit.
+_TALLY_NUMBERS_PER_ARM = 200
+_TALLY_MATRICES = 100
+
+
+def working_bytes(job: Job) -> int:
+    """For one trial."""
+    dim = job.actions.dim
+    arm_count = job.actions.arm_count
+    numbers = (_VECTORS + _COPIES_OF_ARMS * arm_count) * dim
+    if not job.isotropic:
+        numbers += (_MATRICES if job.stop is None else _MATRICES_WITH_RULE) * dim**2
+    if job.keeps_tally:
+        numbers += _TALLY_NUMBERS_PER_ARM * arm_count + _TALLY_MATRICES * dim**2
+    return numbers * job.dtype.itemsize
+
+
+def cpu_tile_size(job: Job, compile: bool) -> int:
+    """Independent of threads and processes, so that those cannot change any rounding."""
+    working = working_bytes(job)
+    most = _COMPILED_TILE_TRIALS if compile else _CPU_TILE_TRIALS
+    most = max(1, min(most, _CPU_TILE_BYTES // working))
+    tiles = ceil_div(job.trials, most)
+    # Threads with short torch calls only fight over the interpreter.
+    call_length = _LONG_CALL if compile or isinstance(job.policy, OFUL) else 1
+    if job.trials * working * call_length > _CPU_TILE_BYTES // 2:
+        tiles = round_up(tiles, 2)
+    size = ceil_div(job.trials, tiles)
+    # Compiled loops are a little faster when every row starts on a cache line.
+    return round_up(size, _CACHE_LINE_TRIALS) if compile and size > BLOCK_TRIALS else size
+
+
+def device_tile_size(job: Job, trial_bytes: int, processes: int) -> int:
+    most = max(1, memory.capacity(job.device) // _DEVICE_MEMORY_SHARE // trial_bytes)
+    tiles = max(ceil_div(job.trials, most), processes)
+    return ceil_div(job.trials, tiles)

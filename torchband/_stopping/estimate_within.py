@@ -1,0 +1,42 @@
+"""Stop once θ is known well enough, for every θ."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchband import _checks
+from torchband._stopping.confidence_rule import Confidence, ConfidenceRule, squared_radius
+from torchband._stopping.evidence import Evidence
+from torchband._stopping.protocol import Certificate, Setting
+from torchband._worlds.truth import Truth
+
+
+@dataclass(frozen=True)
+class EstimateWithin(ConfidenceRule):
+    """Stop when ‖answer − θ‖² ≤ ε is certified, under any policy and for any ‖θ‖.
+
+    The answer is the least-squares estimate. Rewards must be linear in the features.
+
+    Args:
+        epsilon: the squared error allowed.
+        delta: the chance of ever certifying a wrong answer.
+    """
+
+    def __post_init__(self) -> None:
+        _checks.positive("epsilon", self.epsilon)
+        super().__post_init__()
+
+    def check(self, setting: Setting) -> None:
+        self._check_estimate(setting)
+        super().check(setting)
+
+    def guess(self, evidence: Evidence) -> Tensor:
+        return evidence.ridge_estimate
+
+    def loss(self, answer: Tensor, truth: Truth) -> Tensor:
+        return truth.squared_error(answer)
+
+    def _conclude(self, evidence: Evidence, confidence: Confidence) -> Certificate:
+        # ε is a distance in the user's own coordinates.
+        factor = evidence.actions.frame.user_factor(evidence.fit.factor)
+        return Certificate(evidence.estimate, squared_radius(factor, confidence, aim=self.epsilon))

@@ -1,0 +1,106 @@
+"""The linear fit as stop rules see it: no regularizer, float64, in the action set's frame."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchband._actions.frame import Frame
+from torchband._estimation.summary import Summary
+from torchband._linalg import batched
+from torchband._linalg.triangular import diagonal, has_full_rank, least_squares, triangularize
+
+
+class LeastSquares(NamedTuple):
+    """For a batch of trials. Where it is not `determined`, the values are fillers."""
+
+    factor: Tensor
+    """(trials, r, r), or (1, r, r) if all trials share it: upper triangular, G = factorᵀ factor."""
+    estimate: Tensor
+    """(trials, r)."""
+    residual: Tensor
+    """(trials,): the residual sum of squares."""
+    determined: Tensor
+    """(trials,): whether G is invertible."""
+
+    @classmethod
+    def from_summary(cls, summary: Summary, frame: Frame) -> "LeastSquares":
+        """One trial, from an unbatched estimator."""
+        x, y = summary.data_factor.unsqueeze(0).split(len(frame.matrix), dim=-1)
+        rows = triangularize(torch.cat([frame.features(x), y], dim=-1))
+        factor = rows[:, :-1, :-1]
+        residual = (rows[:, -1, -1] + summary.rounding * summary.count**0.5).square()
+        # A column that the change of frame cancels is rounding, however independent it looks.
+        uncancelled = (x.abs() @ frame.inverse[:, : frame.rank].abs()).norm(dim=-2)
+        survives = diagonal(factor) > pivot_rounding(torch.float64, frame.rank) * uncancelled
+        determined = has_full_rank(factor, summary.count) & survives.all(-1)
+        return cls(factor, least_squares(rows), residual, determined).filled()
+
+    def select(self, trials: Tensor) -> "LeastSquares":
+        factor = self.factor if len(self.factor) == 1 else self.factor[trials]
+        return LeastSquares(
+            factor, self.estimate[trials], self.residual[trials], self.determined[trials]
+        )
+
+    def filled(self) -> "LeastSquares":
+        """Finite everywhere, as LAPACK refuses a whole batch for one NaN."""
+        identity = torch.eye(self.factor.shape[-1], dtype=torch.float64, device=self.factor.device)
+        return self._replace(
+            factor=torch.where(self.determined[:, None, None], self.factor, identity),
+            estimate=torch.where(self.determined[:, None], self.estimate, 0.0),
+            residual=torch.where(self.determined, self.residual, 0.0),
+        )
+
+
+class Moments(NamedTuple):
+    """Running sums in a simulation, of η = y − ⟨x, θ⟩: sums of the rewards y would cancel."""
+
+    gram: Tensor
+    """(trials, r, r): Σxxᵀ. Empty for whole orthonormal blocks, where it is a multiple of I."""
+    score: Tensor
+    """(trials, r): Σxη."""
+    energy: Tensor
+    """(trials,): Ση²."""
+
+    @classmethod
+    def zeros(cls, like: Tensor, rank: int, orthonormal: bool) -> "Moments":
+        def zeros(*shape: int) -> Tensor:
+            return batched.trials_last(like.new_zeros(len(like), *shape))
+
+        return cls(zeros(0, 0) if orthonormal else zeros(rank, rank), zeros(rank), zeros())
+
+    def updated(self, x: Tensor, noise: Tensor) -> "Moments":
+        gram = self.gram
+        if gram.numel():
+            gram = gram.addcmul(x.unsqueeze(-1), x.unsqueeze(-2))
+        score = self.score.addcmul(x, noise.unsqueeze(-1))
+        return Moments(gram, score, self.energy.addcmul(noise, noise))
+
+    def least_squares(self, truth: Tensor, count: Tensor, rounding: float) -> LeastSquares:
+        """From float64 sums. A pivot below `rounding` times its diagonal entry counts as zero."""
+        if not self.gram.numel():
+            return self._after_whole_blocks(truth, count)
+        factor = batched.cholesky(self.gram)
+        margins = diagonal(factor).square() - rounding * diagonal(self.gram)
+        whitened = batched.substitute(factor, self.score, transposed=True)
+        return LeastSquares(
+            factor=factor,
+            estimate=truth + batched.substitute(factor, whitened),
+            residual=(self.energy - batched.dot(whitened, whitened)).clamp_min(0),
+            determined=margins.amin(-1) > 0,
+        ).filled()
+
+    def _after_whole_blocks(self, truth: Tensor, count: Tensor) -> LeastSquares:
+        blocks = (count.double() / truth.shape[-1]).clamp_min(1)
+        error = self.score / blocks
+        return LeastSquares(
+            factor=(blocks.sqrt() * torch.ones_like(truth[:1])).diag_embed(),
+            estimate=truth + error,
+            residual=(self.energy - batched.dot(self.score, error)).clamp_min(0),
+            determined=(count > 0).expand(len(truth)),
+        )
+
+
+def pivot_rounding(dtype: torch.dtype, rank: int) -> float:
+    """How far rounding in `dtype` can lift a zero pivot, relative to the terms summed."""
+    return 64 * rank * torch.finfo(dtype).eps

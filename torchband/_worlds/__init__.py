@@ -1,0 +1,1 @@
+"""Simulated worlds: what is on offer, what it returns, and what is true."""
