@@ -1,11 +1,14 @@
 """A finite list of arms, the same in every round."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from torchband._actions.frame import Frame
 from torchband._actions.listed import ListedActions
 from torchband._linalg.batched import take
+from torchband._linalg.outer_products import OuterProducts
 
 
 class Arms(ListedActions):
@@ -25,6 +28,11 @@ class Arms(ListedActions):
     @property
     def fixed_arms(self) -> "Arms":
         return self
+
+    @cached_property
+    def products(self) -> OuterProducts:
+        """Of `features`."""
+        return OuterProducts(self.features)
 
     def rewards(self, theta: Tensor) -> Tensor:
         return (self.vectors @ theta.T).T
