@@ -52,12 +52,21 @@ def test_unknown_noise_is_student_t(correlated):
     close(predicted, evidence(x, y) - evidence(x[:-1], y[:-1]))
     predictive = post.predictive(x)
     close(predictive.cdf(predictive.icdf(0.9)), [0.9] * 9)
-    samples, (lower, upper) = post.sample(40_000), post.interval(0.8)
-    close(samples.T.cov(), post.covariance, 0.02)
-    assert within_sampling_error(
-        ((lower < samples) & (samples < upper))[:, 0].double().mean(), 0.8, 40_000
-    )
-    assert within_sampling_error(post.ellipsoid(0.8).contains(samples).double().mean(), 0.8, 40_000)
+    close(post.sample(40_000, seed=0).T.cov(), post.covariance, 0.02)
+
+
+@pytest.mark.parametrize("noise", [{"noise_std": 0.5}, {"noise_prior": (2, 3)}])
+def test_credible_sets_hold_a_theta_drawn_from_the_prior(correlated, noise):
+    """The worlds come from NumPy and the model's definition, and owe nothing to the posterior."""
+    worlds, generator = 20_000, np.random.default_rng(0)
+    x = correlated(4, 3)[0].numpy()
+    sigma = noise.get("noise_std") or np.sqrt(3 / generator.gamma(2, size=(worlds, 1)))
+    theta = sigma * generator.multivariate_normal(np.zeros(3), PRIOR.inverse().numpy(), worlds)
+    post = fit(x, theta @ x.T + sigma * generator.normal(size=(worlds, 4)), PRIOR, **noise)
+    assert within_sampling_error(post.ellipsoid(0.8).contains(theta).double().mean(), 0.8, worlds)
+    lower, upper = (end.numpy() for end in post.interval(0.8))
+    for share in ((lower < theta) & (theta < upper)).mean(0):
+        assert within_sampling_error(share, 0.8, worlds)
 
 
 def test_the_models_density_is_posterior_times_evidence(correlated, randn):
@@ -148,9 +157,10 @@ def test_nuts_is_close_to_exact(correlated, noise_std):
     close(post.noise_std, exact.noise_std, 0.02)
     close((post.interval(0.8)[1] - exact.interval(0.8)[1]) / exact.stddev, [0] * 5, 0.25)
     close(post.predictive(x).stddev, exact.predictive(x).stddev, 0.05)
-    assert within_sampling_error(
-        post.ellipsoid(0.8).contains(post.sample(600)).double().mean(), 0.8, 600
-    )
+    # Draws of the exact posterior, which the chains never saw, test the chains' ellipsoid.
+    inside = post.ellipsoid(0.8).contains(exact.sample(20_000, seed=0))
+    assert within_sampling_error(inside.double().mean(), 0.8, 400)
+    close((post.sample(1200, seed=0).mean(0) - post.mean) / post.stddev, [0] * 5)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ from torch.distributions import Distribution as _Distribution
 _validating = _Distribution._validate_args
 
 from torchband.bayes._calibration import Calibration, calibration  # noqa: E402
-from torchband.bayes._compare import Comparison, compare  # noqa: E402
+from torchband.bayes._compare import compare  # noqa: E402
+from torchband.bayes._comparison import Comparison  # noqa: E402
 from torchband.bayes._exact import from_ridge  # noqa: E402
 from torchband.bayes._fit import ConvergenceWarning, fit  # noqa: E402
 from torchband.bayes._model import model  # noqa: E402

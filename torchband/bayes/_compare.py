@@ -1,92 +1,32 @@
-"""Ridge beside the posterior."""
+"""Ridge beside the posterior, the learnt penalty and the robust fit."""
 
-import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband import _checks, _frames
 from torchband._estimation.confidence import UnboundedSetError
 from torchband._estimation.ellipsoid import Ellipsoid, width
 from torchband._estimation.ridge import Ridge
-from torchband._linalg.batched import full_precision
-from torchband._linalg.triangular import diagonal, inverse
-from torchband._text import table
-from torchband.bayes._exact import from_ridge
-from torchband.bayes._fit import fit
-from torchband.bayes._posterior import Posterior
+from torchband._linalg.triangular import inverse
+from torchband.bayes import _contest
+from torchband.bayes._comparison import Comparison
+from torchband.bayes._conjugate import Conjugate, solve
+from torchband.bayes._fit import Inference, infer
+from torchband.bayes._least_squares import LeastSquares, ordinary
+from torchband.bayes._noise import checked_df
+from torchband.bayes._posterior import coefficient_names, in_dtype
+from torchband.bayes._prior import Columns
+from torchband.bayes._regression import Regression, checked_regression
+from torchband.bayes._reweighting import reweighted
 
 _METHODS = ("exact", "svi", "mean-field", "nuts")
-_MOST_PRINTED = 3
+_DISCOUNTED = 1 / 3  # a row's weight; at ν = 4, that of a residual of 3.3σ
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Comparison:
-    """What `compare` returns. Print it for a table.
-
-    Attributes:
-        names: the coefficients' names.
-        estimate: (*batch, d), the ridge estimate.
-        noise_std: (*batch,), the σ below: as given, or estimated.
-        ridge_covariance: (*batch, d, d), σ²W⁻¹.
-        sampling_covariance: (*batch, d, d), σ²W⁻¹GW⁻¹, the scatter of the ridge estimate over
-            repeats of the same x. It leaves out the bias.
-        posteriors: by method, with "exact" always among them.
-        kl: by method, (*batch,), the divergence from the exact posterior.
-        credible_widths: by method, (*batch, d), how far the credible ellipsoid reaches along
-            each coefficient.
-        confidence_widths: (*batch, d), the same for the anytime confidence set. Infinite while
-            that is unbounded.
-        confidence_set: that set, or None while it is unbounded.
-        delta: both kinds of set are at level 1 − δ.
-    """
-
-    names: tuple[str, ...]
-    estimate: Tensor
-    noise_std: Tensor
-    ridge_covariance: Tensor
-    sampling_covariance: Tensor
-    posteriors: dict[str, Posterior]
-    kl: dict[str, Tensor]
-    credible_widths: dict[str, Tensor]
-    confidence_widths: Tensor
-    confidence_set: Ellipsoid | None
-    delta: float
-
-    def __repr__(self) -> str:
-        batch = self.noise_std.shape
-        entries = itertools.islice(itertools.product(*map(range, batch)), _MOST_PRINTED)
-        parts = [f"Batch entry {at}\n" * bool(batch) + self._report(at) for at in entries]
-        hidden = batch.numel() - len(parts)
-        return "\n\n".join(parts + [f"... and {hidden} more"] * bool(hidden))
-
-    def _report(self, at: tuple[int, ...]) -> str:
-        sections = {
-            "Estimate": {"ridge": self.estimate}
-            | {name: post.mean for name, post in self.posteriors.items()},
-            "Standard deviation": {
-                "ridge scatter": diagonal(self.sampling_covariance).sqrt(),
-                "sigma^2 W^-1": diagonal(self.ridge_covariance).sqrt(),
-            }
-            | {name: post.stddev for name, post in self.posteriors.items()},
-            f"Reach of the {100 * (1 - self.delta):g}% set": {"confidence": self.confidence_widths}
-            | {f"credible, {name}": reach for name, reach in self.credible_widths.items()},
-        }
-        tables = [
-            table(
-                [title, *columns],
-                zip(self.names, *(values[at].tolist() for values in columns.values()), strict=True),
-                digits=6,
-            )
-            for title, columns in sections.items()
-        ]
-        summary = [f"Noise s.d.: {self.noise_std[at]:.6g}"]
-        summary += [f"KL({n} || exact): {kl[at]:.2g}" for n, kl in self.kl.items() if n != "exact"]
-        return "\n\n".join([*tables, "\n".join(summary)])
-
-
+@torch.inference_mode(False)
 def compare(
     x: _checks.ArrayLike,
     y: _checks.ArrayLike,
@@ -94,63 +34,125 @@ def compare(
     *,
     noise_std: float | None = None,
     methods: Sequence[str] = ("exact", "svi", "nuts"),
+    likelihood: str = "gaussian",
+    df: float | None = None,
+    unpenalized: Columns | None = None,
     delta: float = 0.05,
     norm_bound: float | None = None,
     names: Sequence[str] | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Comparison:
-    """Fit ridge and each Bayesian method to the same data. Other arguments are those of `fit`.
+    """Fit ridge and the Bayesian models to the same data, and score how well each predicts.
+
+    Ridge and the learnt penalty are always scored; with `regularizer="evidence"`, ridge has
+    κ = 1. Arguments that are not listed here are those of `fit`.
 
     Args:
         methods: any of "exact", "svi", "mean-field" and "nuts".
-        delta: credible and confidence sets are at level 1 − δ.
+        likelihood: with "student-t", the methods other than "exact" fit that model, and the last
+            of them, or else NUTS, is scored. Its scores need the extra `loo`.
+        delta: sets and intervals are at level 1 − δ.
         norm_bound: as for `Ridge.confidence_set`.
-        names: one for each column of x.
+        names: one for each column of x. By default those of the frame.
     """
-    x, y = _checks.regression_data(x, y)
-    dim, delta = x.shape[-1], _checks.probability("delta", delta)
-    names = [f"x{index}" for index in range(dim)] if names is None else names
-    if len(names) != dim:
-        raise ValueError(f"names must have {dim} entries, one for each column, got {len(names)}")
+    delta = _checks.probability("delta", delta)
+    seed = _checks.integer("seed", seed, minimum=0)
+    df = checked_df(likelihood, df)
+    inferences = _inferences(methods, df, seed, progress)
+    if names is not None and set(names) == set(_frames.column_names(x) or ()):
+        x = _frames.in_order("x", x, names)
+    regression = checked_regression(
+        x, y, regularizer, unpenalized=unpenalized, noise_std=noise_std, noise_prior=None
+    )
+    labels = coefficient_names(
+        regression.feature_names if names is None else names, regression.x.shape[-1]
+    )
+    if regression.feature_names is None and names is not None:
+        regression = replace(regression, feature_names=labels)
+    confidence = _confidence_set(regression, noise_std, delta, norm_bound)
+
+    gaussian = solve(regression)
+    exact = infer(regression, gaussian, Inference(method="exact"))
+    start = gaussian if df is None else reweighted(regression, df)
+    posteriors = {"exact": exact}
+    for name, inference in inferences.items():
+        posteriors[name] = infer(regression, start, inference)
+    robust = None if df is None else posteriors[list(inferences)[-1]]
+    contest = _contest.hold(regression, gaussian, robust)
+
+    dtype = regression.dtype
+    posteriors = {name: in_dtype(post, dtype) for name, post in posteriors.items()}
+    kl = {name: post.kl(exact) for name, post in posteriors.items() if post.df is None}
+    estimate = exact.mean.to(dtype)
+    ridge_covariance, sampling_covariance = _covariances(gaussian, exact.noise_std)
+    plain = ordinary(gaussian.summary, noise_std, delta)
+    weights = None if robust is None else robust.row_weights
+    return Comparison(
+        names=labels,
+        estimate=estimate,
+        noise_std=exact.noise_std.to(dtype),
+        ridge_covariance=ridge_covariance.to(dtype),
+        sampling_covariance=sampling_covariance.to(dtype),
+        least_squares=None if plain is None else LeastSquares(*(part.to(dtype) for part in plain)),
+        posteriors=posteriors,
+        kl=kl,
+        credible_widths={name: _reach(p.ellipsoid(1 - delta)) for name, p in posteriors.items()},
+        confidence_widths=estimate + torch.inf if confidence is None else _reach(confidence),
+        confidence_set=confidence,
+        delta=delta,
+        models={name: in_dtype(post, dtype) for name, post in contest.models.items()},
+        scores=contest.scores,
+        differences=contest.differences,
+        discounted=None if weights is None else weights < _DISCOUNTED,
+        notes=tuple(contest.notes),
+    )
+
+
+def _inferences(
+    methods: Sequence[str], df: float | None, seed: int, progress: bool | None
+) -> dict[str, Inference]:
+    """The approximate fits, by their names in `Comparison.posteriors`."""
     methods = (methods,) if isinstance(methods, str) else methods
     wanted = [_checks.one_of("methods", name, _METHODS) for name in methods if name != "exact"]
-    ridge = Ridge(dim, regularizer, batch_shape=y.shape[:-1], device=x.device, dtype=x.dtype)
-    exact = from_ridge(ridge.update(x, y), noise_std=noise_std)
-    posteriors = {"exact": exact}
-    for name in wanted:
-        posteriors[name] = fit(
-            x,
-            y,
-            regularizer,
-            noise_std=noise_std,
+    if df is not None and not wanted:
+        wanted = ["nuts"]
+    return {
+        name if df is None else f"{_contest.ROBUST}, {name}": Inference(
             method="nuts" if name == "nuts" else "svi",
             guide="mean-field" if name == "mean-field" else "full",
+            df=df,
             seed=seed,
             progress=progress,
         )
-    try:
-        confidence = ridge.confidence_set(noise_std=noise_std, delta=delta, norm_bound=norm_bound)
-    except UnboundedSetError:
-        confidence = None
-    with full_precision(x.device):
-        unit_root = inverse(ridge._summary.ridge_factor[..., :-1, :-1])
-        root = unit_root * exact.noise_std[..., None, None]
-        scatter = root @ (ridge._summary.data_factor[..., :-1, :-1] @ unit_root).mT
-        covariances = root @ root.mT, scatter @ scatter.mT
-    return Comparison(
-        names=tuple(map(str, names)),
-        estimate=ridge.estimate,
-        noise_std=exact.noise_std,
-        ridge_covariance=covariances[0],
-        sampling_covariance=covariances[1],
-        posteriors=posteriors,
-        kl={name: post.kl(exact) for name, post in posteriors.items()},
-        credible_widths={name: _reach(p.ellipsoid(1 - delta)) for name, p in posteriors.items()},
-        confidence_widths=exact.mean + torch.inf if confidence is None else _reach(confidence),
-        confidence_set=confidence,
-        delta=delta,
+        for name in wanted
+    }
+
+
+def _confidence_set(
+    regression: Regression, noise_std: float | None, delta: float, norm_bound: float | None
+) -> Ellipsoid | None:
+    x, y = regression.x, regression.y
+    ridge = Ridge(
+        x.shape[-1],
+        regression.regularizer.matrix,
+        batch_shape=y.shape[:-1],
+        device=x.device,
+        dtype=regression.dtype,
     )
+    ridge.update(x, y)
+    try:
+        return ridge.confidence_set(noise_std=noise_std, delta=delta, norm_bound=norm_bound)
+    except UnboundedSetError:
+        return None
+
+
+def _covariances(fitted: Conjugate, noise_std: Tensor) -> tuple[Tensor, Tensor]:
+    """σ²W⁻¹ and σ²W⁻¹GW⁻¹."""
+    unit_root = inverse(fitted.factor)
+    root = unit_root * noise_std[..., None, None]
+    scatter = root @ (fitted.summary.data_factor[..., :-1, :-1] @ unit_root).mT
+    return root @ root.mT, scatter @ scatter.mT
 
 
 def _reach(region: Ellipsoid) -> Tensor:

@@ -1,21 +1,17 @@
-"""The conjugate posterior, from the same triangular factors as `Ridge`."""
+"""The conjugate posterior."""
 
 import math
+from dataclasses import replace
 
-from torchband import _checks
-from torchband._estimation.regularizer import Regularizer
-from torchband._estimation.ridge import Ridge
-from torchband._estimation.summary import Summary
+import torch
+from torch import Tensor
+
+from torchband._estimation.ridge import Ridge, regularizer_of, summary_of
 from torchband._experiment.experiment import Experiment
-from torchband._linalg.triangular import least_squares, log_det
-from torchband.bayes._noise import (
-    InverseGamma,
-    Noise,
-    checked_noise,
-    default_prior,
-    degrees_of_freedom,
-)
-from torchband.bayes._posterior import Posterior
+from torchband._linalg.triangular import log_det
+from torchband.bayes._conjugate import Conjugate
+from torchband.bayes._noise import InverseGamma, Noise, checked_noise
+from torchband.bayes._posterior import Posterior, in_dtype, require_finite_squares
 
 
 def from_ridge(
@@ -33,42 +29,48 @@ def from_ridge(
         source = source.ridge
     if not isinstance(source, Ridge):
         raise TypeError(f"source must be a Ridge or an Experiment, got {type(source).__name__}")
-    summary, regularizer, discounted = source._summary, source._regularizer, source.forgetting < 1
+    discounted = source.forgetting < 1
     if discounted and noise_std is None:
         raise ValueError(f"noise_std must be given with forgetting={source.forgetting}, got None")
-    summary.require_determined(regularizer)
-    noise = checked_noise(noise_std, noise_prior, summary.log_weight * 0)
-    noise = default_prior(summary, regularizer) if noise is None else noise
-    return exact_posterior(summary, regularizer, noise, discounted)
-
-
-def exact_posterior(
-    summary: Summary, regularizer: Regularizer, noise: Noise, discounted: bool = False
-) -> Posterior:
-    factor, objective = summary.ridge_factor[..., :-1, :-1], summary.ridge_factor[..., -1, -1] ** 2
-    rows = summary.weighted_count.to(objective)
-    growth = log_det(factor) - float(log_det(regularizer.factor))
-    evidence = (summary.log_weight - growth - rows * math.log(2 * math.pi)) / 2
-    if isinstance(noise, InverseGamma):
-        freedom = degrees_of_freedom(summary, regularizer, noise)
-        shape, scale = freedom / 2, noise.scale + objective / 2
-        noise_std = (scale / shape).sqrt()
-        evidence += noise.shape * noise.scale.log() - math.lgamma(noise.shape)
-        evidence -= shape * scale.log() - shape.lgamma()
-    else:
-        freedom, noise_std = None, objective.new_full(objective.shape, noise)
-        evidence -= rows * math.log(noise) + objective / (2 * noise**2)
-    if not _checks.holds(objective.isfinite()):
-        raise ValueError(
-            f"y must be small enough for {objective.dtype} to hold its squares; rescale it"
+    fitted = Conjugate.with_fixed(summary_of(source), regularizer_of(source))
+    noise = checked_noise(noise_std, noise_prior, torch.zeros_like(fitted.objective))
+    regularizer = source.regularizer
+    posterior = replace(
+        exact_posterior(fitted, noise),
+        regularizer=regularizer,
+        feature_names=getattr(source, "feature_names", None),
+    )
+    if discounted:
+        posterior = replace(
+            posterior, _log_evidence=None, _no_evidence="the rows are discounted by forgetting"
         )
-    obstacle = "the prior is flat where the regularizer is singular" * (not regularizer.is_definite)
-    obstacle = obstacle or "the rows are discounted by forgetting" * discounted
+    return in_dtype(posterior, regularizer.dtype)
+
+
+def exact_posterior(fitted: Conjugate, noise: Noise | None) -> Posterior:
+    noise = fitted.default_noise() if noise is None else noise
+    require_finite_squares(fitted.objective)
+    noise_std = fitted.variance(noise).sqrt()
     return Posterior(
-        mean=least_squares(summary.ridge_factor),
+        mean=fitted.mean,
         noise_std=noise_std,
         method="exact",
-        _factor=factor / noise_std[..., None, None],
-        _freedom=freedom,
-        _evidence=obstacle or evidence,
+        _factor=fitted.factor / noise_std[..., None, None],
+        _freedom=fitted.freedom(noise) if isinstance(noise, InverseGamma) else None,
+        _log_evidence=None if fitted.prior.flat_directions else _log_evidence(fitted, noise),
+        _no_evidence="the prior is flat where the regularizer is singular",
     )
+
+
+def _log_evidence(fitted: Conjugate, noise: Noise) -> Tensor:
+    """log p(y | x), under a proper prior."""
+    rows = fitted.informative_rows
+    growth = log_det(fitted.factor) - fitted.prior.log_det
+    shared = (fitted.summary.log_weight - growth - rows * math.log(2 * math.pi)) / 2
+    if not isinstance(noise, InverseGamma):
+        return shared - rows * math.log(noise) - fitted.objective / (2 * noise**2)
+    shape = noise.shape + rows / 2
+    scale = noise.scale + fitted.objective / 2
+    prior_normalizer = noise.shape * noise.scale.log() - math.lgamma(noise.shape)
+    posterior_normalizer = shape * scale.log() - shape.lgamma()
+    return shared + prior_normalizer - posterior_normalizer

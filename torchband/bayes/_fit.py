@@ -1,37 +1,65 @@
 """The front door of the Bayesian fits."""
 
-import itertools
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import pyro
 import torch
 from torch import Tensor
 
 from torchband import _checks
-from torchband._estimation.regularizer import Regularizer
-from torchband._estimation.summary import summarize
 from torchband._linalg.batched import full_precision
 from torchband._progress import progress_bar
 from torchband._random import borrowed_global_generator
 from torchband.bayes import _nuts, _svi
+from torchband.bayes._conjugate import Conjugate, solve
+from torchband.bayes._draws import CHAINS, Draws
+from torchband.bayes._evidence import limit_messages, which_problems
 from torchband.bayes._exact import exact_posterior
-from torchband.bayes._guide import Guide
 from torchband.bayes._model import Problem
-from torchband.bayes._noise import InverseGamma, checked_noise, default_prior, degrees_of_freedom
+from torchband.bayes._noise import checked_df
 from torchband.bayes._posterior import (
     Posterior,
-    SampledPosterior,
-    factor_from_root,
+    in_dtype,
+    independent_draws,
     require_finite_covariance,
 )
+from torchband.bayes._prior import Columns
+from torchband.bayes._regression import Regression, checked_regression
+from torchband.bayes._reweighting import reweighted, row_weight
 
-_LARGEST_R_HAT, _SMALLEST_ESS = 1.05, 100
+_DRAWS_AT_ONCE = 16  # bounds the memory of a long table
 
 
 class ConvergenceWarning(UserWarning):
-    """SVI or NUTS has not converged; see the posterior's `diagnostics`."""
+    """SVI or NUTS has not converged, or κ ran to 0 or infinity; see the `diagnostics`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inference:
+    """How to fit. The fields are the arguments of `fit`."""
+
+    method: str
+    guide: str = "full"
+    df: float | None = None
+    seed: int = 0
+    steps: int = 200
+    draws: int = 1200
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        _checks.one_of("method", self.method, ("exact", "svi", "nuts"))
+        _checks.one_of("guide", self.guide, ("full", "mean-field"))
+        if self.guide == "mean-field" and self.method != "svi":
+            raise ValueError(f"method must be 'svi' for guide='mean-field', got {self.method!r}")
+        if self.method == "exact" and self.df is not None:
+            raise ValueError(
+                "method must be 'nuts' or 'svi' for likelihood='student-t', got 'exact': with "
+                "Student-t noise the prior is not conjugate, so the posterior has no closed form"
+            )
 
 
 @torch.inference_mode(False)
@@ -42,6 +70,9 @@ def fit(
     *,
     noise_std: float | None = None,
     method: str = "exact",
+    likelihood: str = "gaussian",
+    df: float | None = None,
+    unpenalized: Columns | None = None,
     seed: int = 0,
     noise_prior: tuple[float, float] | None = None,
     guide: str = "full",
@@ -52,56 +83,95 @@ def fit(
     """The posterior of θ under the prior N(0, σ²W₀⁻¹), with the data's dtype and device.
 
     Args:
-        x: (*batch, n, d) features.
+        x: (*batch, n, d) features, or a frame.
         y: (*batch, n) targets.
-        regularizer: W₀, as for `Ridge`. Where it is singular the prior is flat.
+        regularizer: W₀, as for `Ridge`. Where it is singular the prior is flat. Or "evidence",
+            for W₀ = κI with the κ that maximises each problem's marginal likelihood.
         noise_std: σ, or None to infer it.
         method: "exact", "svi" or "nuts". NUTS takes the problems of a batch in turn.
+        likelihood: "gaussian", or "student-t" for noise with outliers, which needs SVI or NUTS.
+        df: the degrees of freedom of Student-t noise, above 2. By default 4.
+        unpenalized: the positions or names of columns whose prior is flat. By default none,
+            except that "evidence" takes a constant column for the intercept.
         seed: for SVI and NUTS.
         noise_prior: the shape and scale of the inverse-gamma prior on σ². By default it has the
             weight of one row and lies about the data's own estimate, whatever the units of y.
         guide: for SVI, "full" or "mean-field".
         steps: the most that SVI may take.
-        draws: how many NUTS keeps, over four chains.
+        draws: how many NUTS keeps, over four chains; and how many a Student-t fit predicts from.
         progress: whether to show a bar. By default, for long fits on a terminal.
     """
-    _checks.one_of("method", method, ("exact", "svi", "nuts"))
-    mean_field = _checks.one_of("guide", guide, ("full", "mean-field")) == "mean-field"
-    if mean_field and method != "svi":
-        raise ValueError(f"method must be 'svi' for guide='mean-field', got {method!r}")
-    seed, steps = _checks.integer("seed", seed, minimum=0), _checks.integer("steps", steps)
-    x, y = _checks.regression_data(x, y)
-    length = -(-_checks.integer("draws", draws, minimum=4 * _nuts.CHAINS) // _nuts.CHAINS)
-    prior = Regularizer.parse(regularizer, x.shape[-1])
-    summary = summarize(x, y, prior)
-    summary.require_determined(prior)
-    noise = checked_noise(noise_std, noise_prior, y.new_zeros(y.shape[:-1]))
-    noise = default_prior(summary, prior) if noise is None else noise
-    if method == "exact":
-        return exact_posterior(summary, prior, noise)
+    inference = Inference(
+        method=method,
+        guide=guide,
+        df=checked_df(likelihood, df),
+        seed=_checks.integer("seed", seed, minimum=0),
+        steps=_checks.integer("steps", steps),
+        draws=_checks.integer("draws", draws, minimum=4 * CHAINS),
+        progress=progress,
+    )
+    regression = checked_regression(
+        x, y, regularizer, unpenalized=unpenalized, noise_std=noise_std, noise_prior=noise_prior
+    )
+    fitted = solve(regression) if inference.df is None else reweighted(regression, inference.df)
+    return in_dtype(infer(regression, fitted, inference), regression.dtype)
 
-    require_finite_covariance(degrees_of_freedom(summary, prior, noise))
-    if isinstance(noise, InverseGamma):
-        noise = noise._replace(scale=noise.scale.double())
-    problem = Problem(x.detach().double().clone(), y.detach().double().clone(), prior, noise)
-    with _isolated(seed, x.device):
-        with progress_bar("SVI", steps, progress) as bar:
-            fitted, converged, taken = _svi.optimize(problem, mean_field, steps, bar)
-        if method == "svi":
-            diagnostics = {"steps": torch.tensor(taken), "converged": converged}
-            posterior, remedy = _from_guide(problem, fitted, diagnostics, x.dtype), "raise steps"
-        else:
-            posterior = _from_draws(_sample_each(problem, fitted, length, progress), x.dtype)
-            remedy = (
-                f"R-hat must be at most {_LARGEST_R_HAT}, the effective sample size at least "
-                f"{_SMALLEST_ESS}, and no step divergent; raise draws"
-            )
-    failed = ~posterior.diagnostics["converged"]
-    if failed.any():
-        problems = f" for {int(failed.sum())} of {failed.numel()} problems" * (failed.ndim > 0)
-        message = f"{method.upper()} has not converged{problems}: {remedy}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return posterior
+
+def infer(regression: Regression, fitted: Conjugate, inference: Inference) -> Posterior:
+    """The posterior in float64, with its warnings. `fitted` is reweighted for Student-t noise."""
+    if inference.method == "exact":
+        posterior = exact_posterior(fitted, regression.noise)
+    else:
+        with _isolated(inference.seed, regression.x.device):
+            posterior = _approximate(regression, fitted, inference)
+    messages = [] if fitted.choice is None else limit_messages(fitted.choice)
+    if inference.method != "exact" and not posterior.diagnostics["converged"].all():
+        failed = which_problems(~posterior.diagnostics["converged"])
+        remedy = _svi.REMEDY if inference.method == "svi" else _nuts.REMEDY
+        messages.append(f"{inference.method.upper()} has not converged{failed}: {remedy}")
+    for message in messages:
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return labelled(posterior, regression, fitted)
+
+
+def labelled(posterior: Posterior, regression: Regression, fitted: Conjugate) -> Posterior:
+    """With the columns' names, and the penalty that was given or learnt."""
+    posterior = replace(posterior, feature_names=regression.feature_names)
+    if fitted.choice is None:
+        return replace(posterior, regularizer=regression.given)
+    limits = {"at_zero": fitted.choice.at_zero, "at_infinity": fitted.choice.at_infinity}
+    diagnostics = posterior.diagnostics | limits
+    return replace(posterior, regularizer=fitted.choice.strength, diagnostics=diagnostics)
+
+
+def _approximate(regression: Regression, fitted: Conjugate, inference: Inference) -> Posterior:
+    noise = fitted.default_noise() if regression.noise is None else regression.noise
+    require_finite_covariance(fitted.freedom(noise))
+    # Copies, as autograd cannot save tensors that the caller made in inference mode.
+    problem = Problem(regression.x.clone(), regression.y.clone(), fitted.prior, noise, inference.df)
+    with progress_bar("SVI", inference.steps, inference.progress) as bar:
+        mean_field = inference.guide == "mean-field"
+        result = _svi.optimize(problem, fitted, mean_field, inference.steps, bar)
+    length = math.ceil(inference.draws / CHAINS)
+    if inference.method == "svi":
+        posterior = _svi.posterior(problem, result)
+    else:
+        posterior = _nuts.posterior(problem, result.guide, length, inference.progress)
+    if inference.df is None:
+        return posterior
+    draws = posterior._draws or independent_draws(posterior, CHAINS * length)
+    weights = _row_weights(regression, draws, inference.df)
+    return replace(posterior, df=inference.df, row_weights=weights, _draws=draws)
+
+
+def _row_weights(regression: Regression, draws: Draws, df: float) -> Tensor:
+    thetas = draws.theta.movedim(-2, 0).split(_DRAWS_AT_ONCE)
+    scales = draws.noise_std.movedim(-1, 0).split(_DRAWS_AT_ONCE)
+    total = torch.zeros_like(regression.y)
+    for theta, scale in zip(thetas, scales, strict=True):
+        centers = torch.einsum("...nd,k...d->k...n", regression.x, theta)
+        total += row_weight(((regression.y - centers) / scale.unsqueeze(-1)).square(), df).sum(0)
+    return total / draws.noise_std.shape[-1]
 
 
 @contextmanager
@@ -120,55 +190,3 @@ def _isolated(seed: int, device: torch.device) -> Iterator[None]:
     finally:
         # Pyro puts back its own idea of this flag, which may not have been torch's.
         torch.distributions.Distribution.set_default_validate_args(validating)
-
-
-def _from_guide(
-    problem: Problem, guide: Guide, diagnostics: dict[str, Tensor], dtype: torch.dtype
-) -> Posterior:
-    """The guide's log-normal σ² is reported as the inverse gamma that it approximates."""
-    unknown_noise = isinstance(problem.noise, InverseGamma)
-    return Posterior(
-        mean=guide.mean.to(dtype),
-        noise_std=guide.noise_std.to(dtype),
-        method="svi",
-        diagnostics=diagnostics,
-        _factor=factor_from_root(guide.root * guide.noise_std[..., None, None]).to(dtype),
-        _freedom=(2 / guide.log_spread.square()).to(dtype) if unknown_noise else None,
-    )
-
-
-def _sample_each(problem: Problem, guide: Guide, length: int, progress: bool | None) -> _nuts.Draws:
-    x, y, prior, noise = problem
-    assert y is not None
-    batch, results = y.shape[:-1], []
-    with progress_bar(
-        "NUTS", batch.numel() * _nuts.CHAINS * (_nuts.WARMUP + length), progress
-    ) as bar:
-        for at in itertools.product(*map(range, batch)):
-            own = (
-                noise._replace(scale=noise.scale[at]) if isinstance(noise, InverseGamma) else noise
-            )
-            single = Problem(x[at], y[at], prior, own)
-            results.append(_nuts.sample(single, Guide(*(part[at] for part in guide)), length, bar))
-    fields = zip(*results, strict=True)
-    return _nuts.Draws(*(torch.stack(parts).reshape(batch + parts[0].shape) for parts in fields))
-
-
-def _from_draws(draws: _nuts.Draws, dtype: torch.dtype) -> Posterior:
-    mean = draws.theta.mean(-2)
-    deviations = (draws.theta - mean.unsqueeze(-2)) / (draws.theta.shape[-2] - 1) ** 0.5
-    mixed = ((draws.r_hat <= _LARGEST_R_HAT) & (draws.ess >= _SMALLEST_ESS)).all(-1)
-    return SampledPosterior(
-        mean=mean.to(dtype),
-        noise_std=draws.noise_std.pow(-2).mean(-1).rsqrt().to(dtype),
-        method="nuts",
-        diagnostics={
-            "r_hat": draws.r_hat,
-            "ess": draws.ess,
-            "divergences": draws.divergences,
-            "converged": mixed & (draws.divergences == 0),
-        },
-        _factor=factor_from_root(deviations.mT).to(dtype),
-        _draws=draws.theta.to(dtype),
-        _noise_draws=draws.noise_std.to(dtype),
-    )

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchband._linalg.triangular import inverse
+from torchband.bayes._conjugate import Conjugate
 from torchband.bayes._model import Problem
-from torchband.bayes._noise import InverseGamma
+from torchband.bayes._noise import InverseGamma, noise_variance
 
 
 class Guide(NamedTuple):
@@ -22,19 +24,24 @@ class Guide(NamedTuple):
     """0 where σ is known."""
 
     @classmethod
-    def initial(cls, problem: Problem) -> "Guide":
-        """A random start that knows only the size of each column, and nothing of the fit."""
-        x, y, regularizer, noise = problem
+    def at_random(cls, problem: Problem) -> "Guide":
+        """A start that knows only the size of each column, and nothing of the fit."""
+        x, y, noise = problem.x, problem.y, problem.noise
         assert y is not None
-        sizes = (x.square().sum(-2) + regularizer.matrix.diagonal().to(x)).rsqrt()
-        if isinstance(noise, InverseGamma):
-            rows = y.shape[-1] + 2 * noise.shape
-            variance = (y.square().sum(-1) + 2 * noise.scale) / rows
-            spread = torch.full_like(variance, (2 / (rows + 2)) ** 0.5)
-        else:
-            variance, spread = x.new_full(x.shape[:-2], noise**2), x.new_zeros(x.shape[:-2])
+        penalties = problem.prior.strength.unsqueeze(-1) * problem.prior.base.matrix.diag().to(x)
+        sizes = (x.square().sum(-2) + penalties).rsqrt()
+        variance = noise_variance(noise, y.square().sum(-1), y.new_tensor(y.shape[-1]))
         mean = variance.sqrt().unsqueeze(-1) * sizes * torch.randn_like(sizes)
-        return cls(mean, sizes.diag_embed(), variance.log(), spread)
+        return cls(mean, sizes.diag_embed(), variance.log(), _log_spread(problem))
+
+    @classmethod
+    def at_fit(cls, problem: Problem, fitted: Conjugate, mean_field: bool) -> "Guide":
+        """A start for Student-t noise, whose density is not concave far from the fit."""
+        if mean_field:
+            root = fitted.factor.norm(dim=-2).reciprocal().diag_embed()
+        else:
+            root = inverse(fitted.factor)
+        return cls(fitted.mean, root, fitted.variance(problem.noise).log(), _log_spread(problem))
 
     @property
     def noise_std(self) -> Tensor:
@@ -49,3 +56,12 @@ class Guide(NamedTuple):
         if u is not None:
             values["noise_variance"] = log_variance.exp()
         return values, log_variance * (z.shape[-1] / 2 + 1)
+
+
+def _log_spread(problem: Problem) -> Tensor:
+    """About the posterior s.d. of log σ², which depends on the count of rows alone."""
+    spread = 0.0
+    if isinstance(problem.noise, InverseGamma):
+        rows = problem.x.shape[-2] + 2 * problem.noise.shape
+        spread = (2 / (rows + 2)) ** 0.5
+    return problem.x.new_full(problem.x.shape[:-2], spread)

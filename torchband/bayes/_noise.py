@@ -1,15 +1,12 @@
-"""What is assumed of σ."""
+"""What is assumed of the noise."""
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchband import _checks
-from torchband._estimation.regularizer import Regularizer
-from torchband._estimation.summary import Summary
 
-_DEFAULT_SHAPE = 0.5  # the weight of one row
+DEFAULT_SHAPE = 0.5  # of the prior on σ²: the weight of one row
 
 
 class InverseGamma(NamedTuple):
@@ -38,29 +35,23 @@ def checked_noise(
     return InverseGamma(shape, zeros + scale)
 
 
-def default_prior(summary: Summary, regularizer: Regularizer) -> InverseGamma:
-    """A weak prior about the data's own estimate of σ², so that it follows the units of y."""
-    variance = variance_estimate(summary, regularizer)
-    if not _checks.holds((informative_rows(summary, regularizer) > 0) & (variance > 0)):
-        raise ValueError(
-            f"noise_std or noise_prior must be given, as these {int(summary.count.min())} rows "
-            "are fitted exactly and so say nothing of the noise's size"
-        )
-    return InverseGamma(_DEFAULT_SHAPE, _DEFAULT_SHAPE * variance)
+def checked_df(likelihood: str, df: float | None) -> float | None:
+    """The noise's degrees of freedom, ν, and None for Gaussian noise."""
+    if _checks.one_of("likelihood", likelihood, ("gaussian", "student-t")) == "gaussian":
+        if df is not None:
+            raise ValueError(f"likelihood must be 'student-t' for df={df}, got 'gaussian'")
+        return None
+    if df is None:
+        return 4.0
+    if _checks.number("df", df) <= 2:
+        raise ValueError(f"df must be above 2, so that the noise has a variance, got {df}")
+    return float(df)
 
 
-def variance_estimate(summary: Summary, regularizer: Regularizer) -> Tensor:
-    """The σ² that maximises the marginal likelihood."""
-    return summary.ridge_factor[..., -1, -1].square() / informative_rows(summary, regularizer)
-
-
-def informative_rows(summary: Summary, regularizer: Regularizer) -> Tensor:
-    """Each direction with a flat prior uses up one row."""
-    flat = len(regularizer.matrix) - regularizer.rank
-    return (summary.weighted_count - flat).to(summary.ridge_factor.dtype)
-
-
-def degrees_of_freedom(summary: Summary, regularizer: Regularizer, noise: Noise) -> Tensor:
-    """Of the exact posterior of θ: infinite where σ is known."""
-    rows = informative_rows(summary, regularizer)
-    return rows + (2 * noise.shape if isinstance(noise, InverseGamma) else torch.inf)
+def noise_variance(noise: Noise | None, objective: Tensor, rows: Tensor) -> Tensor:
+    """1/E[1/σ²] after `rows` informative rows with a least ridge objective of `objective`."""
+    if noise is None:  # the default prior lies about this value, and so leaves it as it is
+        return objective / rows
+    if isinstance(noise, InverseGamma):
+        return (2 * noise.scale + objective) / (2 * noise.shape + rows)
+    return objective.new_full(objective.shape, noise**2)

@@ -3,6 +3,7 @@
 The guide only speeds up mixing. The chain's target is the model's own posterior.
 """
 
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -12,14 +13,23 @@ from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 from tqdm import tqdm
 
+from torchband._progress import progress_bar
+from torchband.bayes._draws import CHAINS, Draws
 from torchband.bayes._guide import Guide
 from torchband.bayes._model import Problem
 from torchband.bayes._noise import InverseGamma
+from torchband.bayes._posterior import Posterior, SampledPosterior, factor_from_root
 
-CHAINS, WARMUP = 4, 40  # warm-up has only the step size to learn
+_WARMUP = 40  # it has only the step size to learn
+_LARGEST_R_HAT = 1.05
+_SMALLEST_ESS = 100
+REMEDY = (
+    f"R-hat must be at most {_LARGEST_R_HAT}, the effective sample size at least "
+    f"{_SMALLEST_ESS}, and no step divergent; raise draws"
+)
 
 
-class Draws(NamedTuple):
+class _Chains(NamedTuple):
     theta: Tensor
     noise_std: Tensor
     r_hat: Tensor
@@ -27,9 +37,38 @@ class Draws(NamedTuple):
     divergences: Tensor
 
 
-def sample(problem: Problem, guide: Guide, length: int, bar: tqdm) -> Draws:
-    """`CHAINS` chains of `length` draws for one unbatched problem."""
-    dim, unknown_noise = len(guide.mean), isinstance(problem.noise, InverseGamma)
+def posterior(problem: Problem, guide: Guide, length: int, progress: bool | None) -> Posterior:
+    """From `CHAINS` chains of `length` draws, for each problem in turn."""
+    batch = problem.x.shape[:-2]
+    results = []
+    with progress_bar("NUTS", batch.numel() * CHAINS * (_WARMUP + length), progress) as bar:
+        for at in itertools.product(*map(range, batch)):
+            own_guide = Guide(*(part[at] for part in guide))
+            results.append(_sample(problem.entry(at), own_guide, length, bar))
+    fields = zip(*results, strict=True)
+    chains = _Chains(*(torch.stack(parts).reshape(batch + parts[0].shape) for parts in fields))
+
+    mean = chains.theta.mean(-2)
+    deviations = (chains.theta - mean.unsqueeze(-2)) / (CHAINS * length - 1) ** 0.5
+    mixed = ((chains.r_hat <= _LARGEST_R_HAT) & (chains.ess >= _SMALLEST_ESS)).all(-1)
+    return SampledPosterior(
+        mean=mean,
+        noise_std=chains.noise_std.pow(-2).mean(-1).rsqrt(),
+        method="nuts",
+        diagnostics={
+            "r_hat": chains.r_hat,
+            "ess": chains.ess,
+            "divergences": chains.divergences,
+            "converged": mixed & (chains.divergences == 0),
+        },
+        _factor=factor_from_root(deviations.mT),
+        _draws=Draws(chains.theta, chains.noise_std),
+    )
+
+
+def _sample(problem: Problem, guide: Guide, length: int, bar: tqdm) -> _Chains:
+    dim = len(guide.mean)
+    unknown_noise = isinstance(problem.noise, InverseGamma)
 
     def sites(point: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         return guide.sites(point[..., :dim], point[..., dim] if unknown_noise else None)
@@ -39,7 +78,8 @@ def sample(problem: Problem, guide: Guide, length: int, bar: tqdm) -> Draws:
         trace = poutine.trace(poutine.condition(problem.model, values)).get_trace()
         return -trace.log_prob_sum() - log_jacobian
 
-    chains, divergences = [], 0
+    chains = []
+    divergences = 0
     for _ in range(CHAINS):
         # Starts wider than the posterior give R-hat something to detect.
         start = {"point": guide.mean.new_empty(dim + unknown_noise).normal_(std=2)}
@@ -47,7 +87,7 @@ def sample(problem: Problem, guide: Guide, length: int, bar: tqdm) -> Draws:
         mcmc = MCMC(
             kernel,
             length,
-            WARMUP,
+            _WARMUP,
             initial_params=start,
             hook_fn=lambda *_: bar.update(),
             disable_progbar=True,
@@ -59,10 +99,10 @@ def sample(problem: Problem, guide: Guide, length: int, bar: tqdm) -> Draws:
     theta = values["theta"]
     variance = values.get("noise_variance", guide.log_variance.exp().expand(CHAINS, length))
     monitored = torch.cat([theta, variance.log().unsqueeze(-1)], -1) if unknown_noise else theta
-    return Draws(
-        theta.flatten(0, 1),
-        variance.sqrt().flatten(),
-        split_gelman_rubin(monitored),
-        effective_sample_size(monitored),
-        torch.tensor(divergences, device=theta.device),
+    return _Chains(
+        theta=theta.flatten(0, 1),
+        noise_std=variance.sqrt().flatten(),
+        r_hat=split_gelman_rubin(monitored),
+        ess=effective_sample_size(monitored),
+        divergences=torch.tensor(divergences, device=theta.device),
     )

@@ -1,6 +1,8 @@
 """The result of a fit."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import pyro.distributions as dist
@@ -9,56 +11,76 @@ from scipy import stats
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchband import _checks
+from torchband import _checks, _frames
 from torchband._estimation.ellipsoid import Ellipsoid, predict, width
 from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import inverse, log_det, triangularize
 from torchband._random import borrowed_global_generator
+from torchband.bayes import _arviz
+from torchband.bayes._distributions import as_array, equal_mixture, noisy
+from torchband.bayes._draws import CHAINS, Draws, conjugate_draws
+from torchband.bayes._prior import name_order
+
+_DRAWS_FOR_ARVIZ = 1000 * CHAINS
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Posterior:
     """The distribution of θ: Gaussian where σ is known, and Student-t where it is not.
 
-    After NUTS, samples, intervals, ellipsoids and predictions come from the draws.
+    After NUTS, samples, intervals, ellipsoids and predictions come from the draws. With
+    Student-t noise, predictions do so after SVI too.
 
     Attributes:
         mean: (*batch, d).
         noise_std: (*batch,), σ if it is known, and its posterior scale if not.
         method: "exact", "svi" or "nuts".
         diagnostics: for SVI "steps" and "converged"; for NUTS "r_hat" and "ess" (*batch, d),
-            with a further entry for σ² if it is unknown, "divergences" and "converged".
+            with a further entry for σ² if it is unknown, "divergences" and "converged". For
+            a learnt κ also "at_zero" and "at_infinity" (*batch,): whether the optimum lies there.
+        regularizer: the learnt κ, (*batch,); or else W₀, in the shape that it was given.
+        feature_names: the columns of x if it was a frame. Frames are then matched by name.
+        df: the degrees of freedom of Student-t noise, whose scale is σ. None for Gaussian noise.
+        row_weights: (*batch, n) with Student-t noise: how much each row counted. About 1 for an
+            ordinary row, and near 0 for an outlier.
     """
 
     mean: Tensor
     noise_std: Tensor
     method: str
     diagnostics: dict[str, Tensor] = field(default_factory=dict)
+    regularizer: Tensor | None = None
+    feature_names: tuple[str, ...] | None = None
+    df: float | None = None
+    row_weights: Tensor | None = None
     _factor: Tensor
     """Upper triangular; the scale matrix is (factorᵀ factor)⁻¹."""
     _freedom: Tensor | None = None
     """None for a Gaussian."""
-    _evidence: Tensor | str = "it is exact only for method='exact'"
-    """The log evidence, or why there is none."""
+    _draws: Draws | None = None
+    """Where predictions have no closed form."""
+    _log_evidence: Tensor | None = None
+    _no_evidence: str = "it is exact only for method='exact'"
+    """The reason, should there be none."""
 
     @property
     def covariance(self) -> Tensor:
         """(*batch, d, d). An error where it is infinite."""
-        root = inverse(self._covariance_factor)
+        root = covariance_root(self)
         with full_precision(root.device):
             return root @ root.mT
 
     @property
     def stddev(self) -> Tensor:
         """(*batch, d)."""
-        return inverse(self._covariance_factor).norm(dim=-1)
+        return covariance_root(self).norm(dim=-1)
 
     @property
     def log_evidence(self) -> Tensor:
         """(*batch,): log p(y | x). An error where it is not exact or does not exist."""
-        if isinstance(self._evidence, str):
-            raise ValueError(f"there is no log evidence: {self._evidence}")
-        return self._evidence
+        if self._log_evidence is None:
+            raise ValueError(f"there is no log evidence: {self._no_evidence}")
+        return self._log_evidence
 
     @property
     def distribution(self) -> Distribution:
@@ -68,10 +90,10 @@ class Posterior:
             return dist.MultivariateNormal(self.mean, scale_tril=scale_tril)
         return dist.MultivariateStudentT(self._freedom, self.mean, scale_tril)
 
-    def sample(self, n: int, *, seed: int = 0) -> Tensor:
-        """(n, *batch, d). The global generator is left alone."""
-        n, seed = _checks.integer("n", n), _checks.integer("seed", seed, minimum=0)
-        with borrowed_global_generator(seed, self.mean.device):
+    def sample(self, n: int, *, seed: int | None = None) -> Tensor:
+        """(n, *batch, d), from torch's global generator, or from `seed` and leaving that alone."""
+        n = _checks.integer("n", n)
+        with self._generator(seed), full_precision(self.mean.device):
             return self._sample(n)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
@@ -84,12 +106,14 @@ class Posterior:
 
     def predictive(self, x: _checks.ArrayLike) -> Distribution:
         """A new reward at each x, noise included, with the shapes of `Ridge`'s prediction."""
+        x = _frames.in_order("x", x, self.feature_names)
         center = predict(self.mean, x)
         per_row = (..., *[None] * (center.ndim - self.noise_std.ndim))
+        if self._draws is not None:
+            centers = predict(self._draws.theta.movedim(-2, 0), x).movedim(0, -1)
+            return equal_mixture(centers, self._draws.noise_std[(*per_row, slice(None))], self.df)
         scale = torch.hypot(width(self._factor, x), self.noise_std[per_row])
-        if self._freedom is None:
-            return dist.Normal(center, scale)
-        return _StudentT(self._freedom[per_row], center, scale)
+        return noisy(center, scale, None if self._freedom is None else self._freedom[per_row])
 
     def kl(self, other: "Posterior") -> Tensor:
         """(*batch,): KL(self ‖ other) between the Gaussians with their means and covariances."""
@@ -97,11 +121,32 @@ class Posterior:
             raise ValueError(
                 f"other must have shape {tuple(self.mean.shape)}, got {tuple(other.mean.shape)}"
             )
-        ours, theirs = self._covariance_factor.double(), other._covariance_factor.double()
-        offset = (self.mean.double() - other.mean.double()).unsqueeze(-1)
+        order = name_order("other", other.feature_names, self.feature_names)
+        ours = self._covariance_factor.double()
+        theirs = triangularize(other._covariance_factor.double()[..., order])
+        offset = (self.mean.double() - other.mean.double()[..., order]).unsqueeze(-1)
         spread = (theirs @ torch.cat([inverse(ours), offset], dim=-1)).square().sum((-2, -1))
         divergence = (spread - offset.shape[-2] + log_det(ours) - log_det(theirs)) / 2
         return divergence.clamp_min(0).to(self.mean.dtype)
+
+    def to_arviz(self, *, names: Sequence[str] | None = None, seed: int | None = None) -> Any:
+        """Draws of "theta" and "noise_std" for ArviZ, which comes with the extra `loo`.
+
+        They are NUTS's own chains, or else 4,000 independent draws set out as four chains.
+
+        Args:
+            names: for the axis "coefficient". By default `feature_names`, or x0, x1 and so on.
+            seed: as for `sample`.
+
+        Returns:
+            An `InferenceData` under ArviZ 0.23, and a `DataTree` under 1.x.
+        """
+        names = coefficient_names(
+            self.feature_names if names is None else names, self.mean.shape[-1]
+        )
+        with self._generator(seed):
+            draws = self._chains()
+        return _arviz.inference_data(draws.by_chain(), names)
 
     def __repr__(self) -> str:
         return f"Posterior(method={self.method!r}, mean={self.mean})"
@@ -113,12 +158,22 @@ class Posterior:
         require_finite_covariance(self._freedom)
         return self._factor * (1 - 2 / self._freedom).sqrt()[..., None, None]
 
+    def _generator(self, seed: int | None) -> Any:
+        if seed is None:
+            return nullcontext()
+        return borrowed_global_generator(_checks.integer("seed", seed, minimum=0), self.mean.device)
+
+    def _chains(self) -> Draws:
+        return independent_draws(self, _DRAWS_FOR_ARVIZ)
+
     def _sample(self, n: int) -> Tensor:
         return self.distribution.sample((n,))
 
     def _interval(self, tail: float) -> tuple[Tensor, Tensor]:
-        freedom = self._freedom
-        quantile = stats.norm.isf(tail) if freedom is None else stats.t.isf(tail, _array(freedom))
+        if self._freedom is None:
+            quantile = stats.norm.isf(tail)
+        else:
+            quantile = stats.t.isf(tail, as_array(self._freedom))
         reach = self._per_problem(quantile).unsqueeze(-1) * inverse(self._factor).norm(dim=-1)
         return self.mean - reach, self.mean + reach
 
@@ -126,7 +181,7 @@ class Posterior:
         dim = self.mean.shape[-1]
         if self._freedom is None:
             return self._per_problem(stats.chi2.ppf(level, dim) ** 0.5)
-        return self._per_problem((dim * stats.f.ppf(level, dim, _array(self._freedom))) ** 0.5)
+        return self._per_problem((dim * stats.f.ppf(level, dim, as_array(self._freedom))) ** 0.5)
 
     def _per_problem(self, values: Any) -> Tensor:
         return self.mean.new_tensor(values).expand(self.mean.shape[:-1])
@@ -134,43 +189,52 @@ class Posterior:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SampledPosterior(Posterior):
-    _draws: Tensor
-    """(*batch, draws, d)."""
-    _noise_draws: Tensor
-    """(*batch, draws): σ."""
+    _draws: Draws
 
-    def predictive(self, x: _checks.ArrayLike) -> Distribution:
-        per_row = predict(self.mean, x).ndim - self.noise_std.ndim
-        centers = predict(self._draws.movedim(-2, 0), x).movedim(0, -1)
-        scales = self._noise_draws.unsqueeze(-2) if per_row else self._noise_draws
-        equal = dist.Categorical(logits=torch.zeros_like(centers))
-        return dist.MixtureSameFamily(equal, dist.Normal(centers, scales))
+    def _chains(self) -> Draws:
+        return self._draws
 
     def _sample(self, n: int) -> Tensor:
-        draws = self._draws.movedim(-2, 0)
+        draws = self._draws.theta.movedim(-2, 0)
         # Without replacement for as long as the draws last.
         return draws[torch.randperm(max(n, len(draws)), device=draws.device)[:n] % len(draws)]
 
     def _interval(self, tail: float) -> tuple[Tensor, Tensor]:
-        return self._draws.quantile(tail, dim=-2), self._draws.quantile(1 - tail, dim=-2)
+        draws = self._draws.theta
+        return draws.quantile(tail, dim=-2), draws.quantile(1 - tail, dim=-2)
 
     def _radius(self, level: float) -> Tensor:
-        offsets = (self._draws - self.mean.unsqueeze(-2)) @ self._factor.mT
+        with full_precision(self.mean.device):
+            offsets = (self._draws.theta - self.mean.unsqueeze(-2)) @ self._factor.mT
         return offsets.norm(dim=-1).quantile(level, dim=-1)
 
 
-class _StudentT(dist.StudentT):
-    """Torch's has no quantiles, which prediction intervals need. These carry no gradient."""
+def covariance_root(posterior: Posterior) -> Tensor:
+    """(*batch, d, d), with root rootᵀ the covariance."""
+    return inverse(posterior._covariance_factor)
 
-    def cdf(self, value: _checks.ArrayLike) -> Tensor:
-        return self._through(stats.t.cdf, value)
 
-    def icdf(self, value: _checks.ArrayLike) -> Tensor:
-        return self._through(stats.t.ppf, value)
+def independent_draws(posterior: Posterior, count: int) -> Draws:
+    root = inverse(posterior._factor)
+    return conjugate_draws(posterior.mean, root, posterior.noise_std, posterior._freedom, count)
 
-    def _through(self, function: Any, value: _checks.ArrayLike) -> Tensor:
-        arguments = torch.as_tensor(value, dtype=torch.float64), self.df, self.loc, self.scale
-        return self.loc.new_tensor(function(*map(_array, arguments)))
+
+def in_dtype(posterior: Posterior, dtype: torch.dtype) -> Posterior:
+    """Fits compute in float64, and return the data's dtype."""
+    require_finite_squares(posterior.noise_std.square().to(dtype))
+    values = {entry.name: getattr(posterior, entry.name) for entry in fields(posterior)}
+    narrowed: dict[str, Any] = {
+        name: value.to(dtype) for name, value in values.items() if isinstance(value, Tensor | Draws)
+    }
+    return replace(posterior, **narrowed)
+
+
+def coefficient_names(names: Sequence[str] | None, dim: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"x{index}" for index in range(dim))
+    if len(names) != dim:
+        raise ValueError(f"names must have {dim} entries, one for each column, got {len(names)}")
+    return tuple(map(str, names))
 
 
 def require_finite_covariance(freedom: Tensor) -> None:
@@ -181,10 +245,13 @@ def require_finite_covariance(freedom: Tensor) -> None:
         )
 
 
+def require_finite_squares(squares: Tensor) -> None:
+    if not _checks.holds(squares.isfinite()):
+        raise ValueError(
+            f"y must be small enough for {squares.dtype} to hold its squares; rescale it"
+        )
+
+
 def factor_from_root(root: Tensor) -> Tensor:
     """The upper-triangular R with (RᵀR)⁻¹ = root rootᵀ."""
     return inverse(triangularize(root.flip(-2).mT).mT.flip(-2, -1))
-
-
-def _array(tensor: Tensor) -> Any:
-    return tensor.double().numpy(force=True)

@@ -3,7 +3,12 @@
 Each step differentiates the ELBO in the coordinates that the current guide makes standard, so
 the units and correlations of the features set no learning rate. Every problem in a batch has a
 guide of its own. The update is the Gaussian one of Khan and Lin (2017).
+
+With Gaussian noise a few particles give the gradient almost exactly. With Student-t noise they
+do not, so more are drawn, once: the steps then settle, where fresh ones would keep them moving.
 """
+
+from typing import NamedTuple
 
 import pyro
 import pyro.distributions as dist
@@ -12,73 +17,162 @@ from pyro.infer import Trace_ELBO
 from torch import Tensor
 from tqdm import tqdm
 
+from torchband.bayes._conjugate import Conjugate
 from torchband.bayes._guide import Guide
 from torchband.bayes._model import Problem
 from torchband.bayes._noise import InverseGamma
+from torchband.bayes._posterior import Posterior, factor_from_root
 
+REMEDY = "raise steps, or use method='nuts'"
 _RATE = 0.8
 _TOLERANCE = 1e-3  # on the natural gradient, in posterior standard deviations
 _LEAST_CURVATURE = 1 / 25  # bounds a step where the estimate is small, or negative by rounding
+_LEAST_EIGENVALUE = 1e-14  # a mean-field guide leaves the correlations in the curvature
 _LARGEST_LOG_STEP = 3.0
+_FEWEST_PAIRS = 4
+# More rows make the posterior more nearly Gaussian, so they need fewer particles.
+_ROBUST_PAIRS_TIMES_ROWS = 16_384
+_MOST_ROBUST_PAIRS = 256
+_LEAST_ROBUST_FREEDOM = 3  # gives about the guide's own covariance where its log σ² is widest
+
+
+class Result(NamedTuple):
+    guide: Guide
+    converged: Tensor
+    """(*batch,)."""
+    steps: int
+
+
+class _Particles(NamedTuple):
+    """Standard points for θ and for log σ²."""
+
+    z: Tensor
+    u: Tensor
+
+
+class _Derivatives(NamedTuple):
+    """The mean gradient and negative Hessian of the log joint in z, then the same in u."""
+
+    slope: Tensor
+    curvature: Tensor
+    log_slope: Tensor
+    log_curvature: Tensor
 
 
 def optimize(
-    problem: Problem, mean_field: bool, steps: int, bar: tqdm
-) -> tuple[Guide, Tensor, int]:
-    """The fitted guide, which problems converged, and the steps taken."""
-    guide, taken = Guide.initial(problem), 0
-    converged = torch.zeros_like(guide.log_variance, dtype=torch.bool)
-    while taken < steps and not converged.all():
-        guide, distance = _step(problem, guide, mean_field)
-        converged, taken = distance < _TOLERANCE, taken + 1
-        bar.update()
-    return guide, converged, taken
-
-
-def _step(problem: Problem, guide: Guide, mean_field: bool) -> tuple[Guide, Tensor]:
-    """The next guide, and how far each problem was from a stationary point."""
-    slope, curvature, log_slope, log_curvature = _local_derivatives(problem, guide)
-    values, axes = torch.linalg.eigh((curvature + curvature.mT) / 2)
-    if mean_field:
-        # The guide's scale cannot follow correlations, but the search for its mean may.
-        root_change = curvature.diagonal(dim1=-2, dim2=-1).clamp_min(_LEAST_CURVATURE)
-        rescale = (root_change ** (-_RATE / 2)).diag_embed()
-        values = values.clamp_min(1e-14)
+    problem: Problem, fitted: Conjugate, mean_field: bool, steps: int, bar: tqdm
+) -> Result:
+    """`fitted` serves Student-t noise alone. A Gaussian fit sees only the model's density."""
+    rows, dim = problem.x.shape[-2:]
+    pairs = max(dim, _FEWEST_PAIRS)
+    robust = problem.df is not None
+    if robust:
+        guide = Guide.at_fit(problem, fitted, mean_field)
+        wanted = min(_ROBUST_PAIRS_TIMES_ROWS // max(rows, 1), _MOST_ROBUST_PAIRS)
+        particles = _particles(guide.mean, max(2 * pairs, wanted))
     else:
-        root_change = values = values.clamp_min(_LEAST_CURVATURE)
-        rescale = axes * values.unsqueeze(-2) ** (-_RATE / 2)
-    along = (slope.unsqueeze(-2) @ axes).squeeze(-2)
-    shift = (guide.root @ axes @ (along / values).unsqueeze(-1)).squeeze(-1)
-    log_step = guide.log_spread * log_slope / log_curvature
-    distances = [(along / values.sqrt()).norm(dim=-1), root_change.log().norm(dim=-1)]
-    distances += [log_slope.abs(), log_curvature.log().abs()]
-    return Guide(
-        guide.mean + _RATE * guide.noise_std.unsqueeze(-1) * shift,
-        guide.root @ rescale,
-        guide.log_variance + (_RATE * log_step).clamp(-_LARGEST_LOG_STEP, _LARGEST_LOG_STEP),
-        (guide.log_spread * log_curvature ** (-_RATE / 2)).clamp_max(1),
-    ), torch.stack(distances).amax(0)
+        guide = Guide.at_random(problem)
+    for step in range(1, steps + 1):  # noqa: B007
+        if not robust:
+            particles = _particles(guide.mean, pairs)
+        derivatives = _local_derivatives(problem, guide, particles)
+        if mean_field:
+            move = _mean_field_move(derivatives, fitted.factor @ guide.root if robust else None)
+        else:
+            move = _full_move(derivatives, keep_axes=robust)
+        guide, distance = _step(guide, derivatives, move)
+        converged = distance < _TOLERANCE
+        bar.update()
+        if converged.all():
+            break
+    return Result(guide, converged, step)
 
 
-def _local_derivatives(problem: Problem, guide: Guide) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The mean gradient and negative Hessian of the log joint in z, then the same in u.
+def posterior(problem: Problem, result: Result) -> Posterior:
+    """The guide's log-normal σ² is reported as the inverse gamma that it approximates."""
+    guide = result.guide
+    freedom = None
+    if isinstance(problem.noise, InverseGamma):
+        freedom = 2 / guide.log_spread.square()
+        if problem.df is not None:
+            freedom = freedom.clamp_min(_LEAST_ROBUST_FREEDOM)
+    return Posterior(
+        mean=guide.mean,
+        noise_std=guide.noise_std,
+        method="svi",
+        diagnostics={"steps": torch.tensor(result.steps), "converged": result.converged},
+        _factor=factor_from_root(guide.root * guide.noise_std[..., None, None]),
+        _freedom=freedom,
+    )
 
-    They are the ELBO's gradients for shifting and stretching the guide, by Stein's lemma.
+
+class _Move(NamedTuple):
+    """How the guide for θ is to change."""
+
+    values: Tensor
+    axes: Tensor
+    """With `values`, the eigensystem of the curvature that the mean's Newton step uses."""
+    rescale: Tensor
+    """What multiplies the root."""
+    misfit: Tensor
+    """The curvatures that the root can follow, each 1 at the optimum."""
+
+
+def _full_move(derivatives: _Derivatives, keep_axes: bool) -> _Move:
+    values, axes = torch.linalg.eigh(derivatives.curvature)
+    values = values.clamp_min(_LEAST_CURVATURE)
+    rescale = axes * values.unsqueeze(-2) ** (-_RATE / 2)
+    if keep_axes:  # turning them would move particles that are meant to stay
+        rescale = rescale @ axes.mT
+    return _Move(values, axes, rescale, misfit=values)
+
+
+def _mean_field_move(derivatives: _Derivatives, factor: Tensor | None) -> _Move:
+    """The guide's scale cannot follow correlations, but the search for its mean may.
+
+    `factor` is a root of a curvature to search by, where the estimated one is too noisy.
     """
-    unknown_noise, batch = isinstance(problem.noise, InverseGamma), guide.log_variance.shape
-    shift, stretch, log_shift, log_stretch = changes = [
-        torch.zeros_like(part, requires_grad=True) for part in guide
-    ]
-    z, u = _particles(guide.mean)
+    curvature = derivatives.curvature
+    values, axes = torch.linalg.eigh(curvature if factor is None else factor.mT @ factor)
+    diagonal = curvature.diagonal(dim1=-2, dim2=-1).clamp_min(_LEAST_CURVATURE)
+    rescale = (diagonal ** (-_RATE / 2)).diag_embed()
+    return _Move(values.clamp_min(_LEAST_EIGENVALUE), axes, rescale, misfit=diagonal)
+
+
+def _step(guide: Guide, derivatives: _Derivatives, move: _Move) -> tuple[Guide, Tensor]:
+    """The next guide, and how far each problem was from a stationary point."""
+    along = (derivatives.slope.unsqueeze(-2) @ move.axes).squeeze(-2)
+    shift = (guide.root @ move.axes @ (along / move.values).unsqueeze(-1)).squeeze(-1)
+    log_step = _RATE * guide.log_spread * derivatives.log_slope / derivatives.log_curvature
     moved = Guide(
-        guide.mean + guide.noise_std[..., None] * (guide.root @ shift.unsqueeze(-1)).squeeze(-1),
-        guide.root + guide.root @ stretch,
-        guide.log_variance + guide.log_spread * log_shift,
-        guide.log_spread * (1 + log_stretch),
+        mean=guide.mean + _RATE * guide.noise_std.unsqueeze(-1) * shift,
+        root=guide.root @ move.rescale,
+        log_variance=guide.log_variance + log_step.clamp(-_LARGEST_LOG_STEP, _LARGEST_LOG_STEP),
+        log_spread=(guide.log_spread * derivatives.log_curvature ** (-_RATE / 2)).clamp_max(1),
+    )
+    distances = [
+        (along / move.values.sqrt()).norm(dim=-1),
+        move.misfit.log().norm(dim=-1),
+        derivatives.log_slope.abs(),
+        derivatives.log_curvature.log().abs(),
+    ]
+    return moved, torch.stack(distances).amax(0)
+
+
+def _local_derivatives(problem: Problem, guide: Guide, particles: _Particles) -> _Derivatives:
+    """They are the ELBO's gradients for shifting and stretching the guide, by Stein's lemma."""
+    unknown_noise = isinstance(problem.noise, InverseGamma)
+    change = Guide(*(torch.zeros_like(part, requires_grad=True) for part in guide))
+    shift = (guide.root @ change.mean.unsqueeze(-1)).squeeze(-1)
+    moved = Guide(
+        mean=guide.mean + guide.noise_std.unsqueeze(-1) * shift,
+        root=guide.root + guide.root @ change.root,
+        log_variance=guide.log_variance + guide.log_spread * change.log_variance,
+        log_spread=guide.log_spread * (1 + change.log_spread),
     )
 
     def pyro_guide() -> None:
-        values, log_jacobian = moved.sites(z, u if unknown_noise else None)
+        values, log_jacobian = moved.sites(particles.z, particles.u if unknown_noise else None)
         with problem.plates():
             pyro.sample("theta", dist.Delta(values["theta"], event_dim=1))
             if unknown_noise:
@@ -86,24 +180,36 @@ def _local_derivatives(problem: Problem, guide: Guide) -> tuple[Tensor, Tensor, 
                 pyro.sample("noise_variance", density)
 
     # The entropy that stretching adds is known, and is left out: it makes the optimum curvature 1.
-    elbo = Trace_ELBO(len(z), max_plate_nesting=len(batch), vectorize_particles=True)
-    loss = elbo.differentiable_loss(problem.model, pyro_guide)
-    slope, curvature, log_slope, log_curvature = torch.autograd.grad(
-        loss, changes, materialize_grads=True
+    elbo = Trace_ELBO(
+        len(particles.z), max_plate_nesting=guide.log_variance.ndim, vectorize_particles=True
     )
-    if not unknown_noise:
-        return -slope, curvature, torch.zeros_like(log_slope), torch.ones_like(log_curvature)
-    return -slope, curvature, -log_slope, log_curvature.clamp_min(_LEAST_CURVATURE)
+    loss = elbo.differentiable_loss(problem.model, pyro_guide)
+    gradient = Guide(*torch.autograd.grad(loss, change, materialize_grads=True))
+    if unknown_noise:
+        log_slope = -gradient.log_variance
+        log_curvature = gradient.log_spread.clamp_min(_LEAST_CURVATURE)
+    else:
+        log_slope = torch.zeros_like(guide.log_variance)
+        log_curvature = torch.ones_like(guide.log_variance)
+    return _Derivatives(
+        slope=-gradient.mean,
+        curvature=(gradient.root + gradient.root.mT) / 2,
+        log_slope=log_slope,
+        log_curvature=log_curvature,
+    )
 
 
-def _particles(mean: Tensor) -> tuple[Tensor, Tensor]:
+def _particles(mean: Tensor, pairs: int) -> _Particles:
     """z and u with mean 0 and covariance I exactly, which removes most of the gradient's noise.
 
     z is random, in opposite pairs that share one of evenly spaced quantiles u.
     """
-    dim, ones = mean.shape[-1], [1] * (mean.ndim - 1)
-    pairs = max(dim, 4)
+    dim = mean.shape[-1]
+    batch_axes = [1] * (mean.ndim - 1)
     z = torch.linalg.qr(mean.new_empty(pairs, dim).normal_()).Q * pairs**0.5
     u = torch.special.ndtri((torch.arange(pairs, device=mean.device).to(mean) + 0.5) / pairs)
     u = u / u.square().mean().sqrt()
-    return torch.cat([z, -z]).view(-1, *ones, dim), torch.cat([u, u]).view(-1, *ones)
+    return _Particles(
+        z=torch.cat([z, -z]).view(-1, *batch_axes, dim),
+        u=torch.cat([u, u]).view(-1, *batch_axes),
+    )

@@ -31,20 +31,24 @@ def ellipses(
 
     The ellipses hold 1 − δ of a Gaussian in that plane. The samples are NUTS's, if it ran.
     """
+    from torchband.bayes._posterior import covariance_root
+
     _require_single(comparison)
-    places, dim = list(pair), len(comparison.names)
+    places = list(pair)
+    dim = len(comparison.names)
     if len(set(places)) != 2 or not set(places) <= set(range(dim)):
         raise ValueError(f"pair must be two different indices below {dim}, got {pair}")
     xlabel, ylabel = (plain(comparison.names[place]) for place in places)
     ax = prepared(ax, xlabel=xlabel, ylabel=ylabel)
-    source = "nuts" if "nuts" in comparison.posteriors else "exact"
-    samples = array(comparison.posteriors[source].sample(1000))[:, places]
+    sampled = [name for name, post in comparison.posteriors.items() if post.method == "nuts"]
+    source = sampled[0] if sampled else "exact"
+    samples = array(comparison.posteriors[source].sample(1000, seed=0))[:, places]
     ax.scatter(
         samples[:, 0], samples[:, 1], s=5, color="0.7", linewidths=0, label=f"samples, {source}"
     )
     radius = (-2 * np.log(comparison.delta)) ** 0.5
     for index, (label, post, color) in enumerate(series(comparison.posteriors)):
-        root = np.linalg.inv(array(post._covariance_factor))[places]
+        root = array(covariance_root(post))[places]
         edge = outline(array(post.mean)[places], radius * root)
         ax.plot(*edge, _DASHES[index], color=color, linewidth=1.8, label=label)
     ax.plot(*array(comparison.estimate)[places], "+", color=THEORY, markersize=10, label="ridge")
@@ -58,8 +62,9 @@ def intervals(comparison: "Comparison", *, ax: Axes | None = None) -> Axes:
     give each estimate and s.d. in the user's units.
     """
     _require_single(comparison)
-    exact, level = comparison.posteriors["exact"], 1 - comparison.delta
-    scale, rows = array(exact.stddev), np.arange(len(comparison.names))
+    level = 1 - comparison.delta
+    scale = array(comparison.posteriors["exact"].stddev)
+    rows = np.arange(len(comparison.names))
     ax = prepared(ax, xlabel="Coefficient, in posterior standard deviations from zero")
     ax.axvline(0, color="0.5", linewidth=0.8)
     step = 0.6 / len(comparison.posteriors)

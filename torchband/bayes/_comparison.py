@@ -1,0 +1,146 @@
+"""What `compare` returns, and how it prints."""
+
+import itertools
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchband._estimation.ellipsoid import Ellipsoid
+from torchband._linalg.triangular import diagonal
+from torchband._text import table
+from torchband.bayes._least_squares import LeastSquares
+from torchband.bayes._leave_one_out import Difference, Score
+from torchband.bayes._posterior import Posterior
+
+_MOST_ENTRIES_PRINTED = 3
+_MOST_ROWS_PRINTED = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison:
+    """What `compare` returns. Print it for a table.
+
+    Attributes:
+        names: the coefficients' names.
+        estimate: (*batch, d), the ridge estimate, at the W₀ that was given or learnt.
+        noise_std: (*batch,), the σ below: as given, or estimated.
+        ridge_covariance: (*batch, d, d), σ²W⁻¹.
+        sampling_covariance: (*batch, d, d), σ²W⁻¹GW⁻¹, the scatter of the ridge estimate over
+            repeats of the same x. It leaves out the bias.
+        least_squares: the ordinary `estimate`, `stderr` and t interval `low` to `high`, each
+            (*batch, d), and `noise_std`. None where the rows do not determine them.
+        posteriors: by method, with the Gaussian model's "exact" always among them. A robust fit
+            is under a name such as "student-t, nuts".
+        kl: for the Gaussian ones, (*batch,), the divergence from the exact posterior.
+        credible_widths: by method, (*batch, d), how far the credible ellipsoid reaches along
+            each coefficient.
+        confidence_widths: (*batch, d), the same for the anytime confidence set. Infinite while
+            that is unbounded. Beside a learnt κ, which would void it, the set is that of κ = 1.
+        confidence_set: that set, or None while it is unbounded.
+        delta: sets and intervals are at level 1 − δ.
+        models: the posteriors of "ridge", of "evidence" and, if it was asked for, of "student-t".
+        scores: by model, the leave-one-out `error` (the root of its mean square) and
+            `log_density` (the sum over rows), each (*batch,).
+        differences: by pair of models, the first one's `error` and `log_density` less the
+            second's, with `error_stderr` and `log_density_stderr`.
+        discounted: (*batch, n), whether the robust fit gave a row under a third of the usual
+            weight. None without that fit.
+        notes: why a model, a score or a row is missing from the above.
+    """
+
+    names: tuple[str, ...]
+    estimate: Tensor
+    noise_std: Tensor
+    ridge_covariance: Tensor
+    sampling_covariance: Tensor
+    least_squares: LeastSquares | None
+    posteriors: dict[str, Posterior]
+    kl: dict[str, Tensor]
+    credible_widths: dict[str, Tensor]
+    confidence_widths: Tensor
+    confidence_set: Ellipsoid | None
+    delta: float
+    models: dict[str, Posterior]
+    scores: dict[str, Score]
+    differences: dict[tuple[str, str], Difference]
+    discounted: Tensor | None
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        batch = self.noise_std.shape
+        parts = []
+        for at in itertools.islice(itertools.product(*map(range, batch)), _MOST_ENTRIES_PRINTED):
+            if batch:
+                parts.append(f"Batch entry {at}")
+            parts += [*self._coefficient_tables(at), *self._score_tables(at), self._summary(at)]
+        if batch.numel() > _MOST_ENTRIES_PRINTED:
+            parts.append(f"... and {batch.numel() - _MOST_ENTRIES_PRINTED} more")
+        return "\n\n".join(parts + [f"Note: {note}" for note in self.notes])
+
+    def _coefficient_tables(self, at: tuple[int, ...]) -> list[str]:
+        gaussian = {name: post for name, post in self.models.items() if post.df is None}
+        means = {name: post.mean for name, post in (gaussian | self.posteriors).items()}
+        deviations = {
+            "ridge scatter": diagonal(self.sampling_covariance).sqrt(),
+            "sigma^2 W^-1": diagonal(self.ridge_covariance).sqrt(),
+        }
+        deviations |= {name: post.stddev for name, post in self.posteriors.items()}
+        reaches = {} if self.confidence_set is None else {"confidence": self.confidence_widths}
+        reaches |= {f"credible, {name}": reach for name, reach in self.credible_widths.items()}
+        sections = {
+            "Estimate": means,
+            "Standard deviation": deviations,
+            f"Reach of the {100 * (1 - self.delta):g}% set": reaches,
+        }
+        return [
+            table(
+                [title, *columns],
+                zip(self.names, *(values[at].tolist() for values in columns.values()), strict=True),
+                digits=6,
+            )
+            for title, columns in sections.items()
+        ]
+
+    def _score_tables(self, at: tuple[int, ...]) -> list[str]:
+        scores = [[name, *_numbers(score, at)] for name, score in self.scores.items()]
+        differences = [
+            [f"{first} - {second}", *_numbers(difference, at)]
+            for (first, second), difference in self.differences.items()
+        ]
+        sections = [
+            (["Leave one out", "error", "log density"], scores),
+            (["Difference", "error", "s.e.", "log density", "s.e."], differences),
+        ]
+        return [table(header, rows) for header, rows in sections if rows]
+
+    def _summary(self, at: tuple[int, ...]) -> str:
+        lines = [f"Noise s.d.: {self.noise_std[at]:.6g}"]
+        for name, post in self.models.items():
+            penalty = learnt_penalty(post, at)
+            if penalty is not None:
+                lines.append(f"Learnt penalty, {name}: {penalty}")
+        lines += [f"KL({n} || exact): {kl[at]:.2g}" for n, kl in self.kl.items() if n != "exact"]
+        if self.confidence_set is None:
+            lines.append("The anytime confidence set is still unbounded.")
+        if self.discounted is not None:
+            rows = self.discounted[at].nonzero()[:, 0].tolist()
+            listed = ", ".join(map(str, rows[:_MOST_ROWS_PRINTED])) or "none"
+            if len(rows) > _MOST_ROWS_PRINTED:
+                listed += f" and {len(rows) - _MOST_ROWS_PRINTED} more"
+            lines.append(f"Rows that student-t discounts, counted from 0: {listed}")
+        return "\n".join(lines)
+
+
+def learnt_penalty(posterior: Posterior, at: tuple[int, ...] = ()) -> str | None:
+    """κ in words, or None if it was given."""
+    if "at_zero" not in posterior.diagnostics or posterior.regularizer is None:
+        return None
+    if posterior.diagnostics["at_zero"][at]:
+        return "0"
+    if posterior.diagnostics["at_infinity"][at]:
+        return "unbounded"
+    return f"{posterior.regularizer[at]:.4g}"
+
+
+def _numbers(values: tuple[Tensor, ...], at: tuple[int, ...]) -> list[float]:
+    return [value[at].item() for value in values]

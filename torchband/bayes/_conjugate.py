@@ -1,0 +1,93 @@
+"""The regression with Gaussian noise, solved in closed form from the factors of `Ridge`."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchband import _checks
+from torchband._estimation.regularizer import Regularizer
+from torchband._estimation.summary import Summary, summarize
+from torchband._linalg.triangular import least_squares, triangularize
+from torchband.bayes._evidence import Choice, Spectrum, choose
+from torchband.bayes._noise import DEFAULT_SHAPE, InverseGamma, Noise, noise_variance
+from torchband.bayes._prior import Prior
+from torchband.bayes._regression import Regression
+
+
+class Conjugate(NamedTuple):
+    summary: Summary
+    """Its `ridge_factor` holds the W₀ of `prior`."""
+    prior: Prior
+    choice: Choice | None = None
+    """Where κ was learnt."""
+
+    @classmethod
+    def with_fixed(cls, summary: Summary, regularizer: Regularizer) -> "Conjugate":
+        summary.require_determined(regularizer)
+        return cls(summary, Prior(regularizer, torch.ones_like(summary.log_weight)))
+
+    @property
+    def mean(self) -> Tensor:
+        return least_squares(self.summary.ridge_factor)
+
+    @property
+    def factor(self) -> Tensor:
+        """Upper triangular, with factorᵀ factor = W."""
+        return self.summary.ridge_factor[..., :-1, :-1]
+
+    @property
+    def objective(self) -> Tensor:
+        """‖y − Xθ̂‖² + θ̂ᵀW₀θ̂."""
+        return self.summary.ridge_factor[..., -1, -1].square()
+
+    @property
+    def informative_rows(self) -> Tensor:
+        """Each direction with a flat prior uses up one row."""
+        return (self.summary.weighted_count - self.prior.flat_directions).to(self.factor.dtype)
+
+    def variance(self, noise: Noise | None) -> Tensor:
+        return noise_variance(noise, self.objective, self.informative_rows)
+
+    def freedom(self, noise: Noise) -> Tensor:
+        """Of the posterior of θ: infinite where σ is known."""
+        prior_rows = 2 * noise.shape if isinstance(noise, InverseGamma) else torch.inf
+        return self.informative_rows + prior_rows
+
+    def default_noise(self) -> InverseGamma:
+        """A weak prior about the data's own estimate of σ², so that it follows the units of y."""
+        variance = self.variance(None)
+        if not _checks.holds((self.informative_rows > 0) & (variance > 0)):
+            raise ValueError(
+                "noise_std or noise_prior must be given, as these "
+                f"{int(self.summary.count.min())} rows are fitted exactly and so say nothing of "
+                "the noise's size"
+            )
+        return InverseGamma(DEFAULT_SHAPE, DEFAULT_SHAPE * variance)
+
+
+def solve(regression: Regression, summary: Summary | None = None) -> Conjugate:
+    """With κ learnt if it is to be. `summary` saves a pass over the rows, or stands for others."""
+    base = regression.regularizer
+    if summary is None:
+        summary = summarize(regression.x, regression.y, base)
+        if regression.dtype != summary.ridge_factor.dtype:
+            # Columns that differ by the data's own rounding are collinear too.
+            narrow = summary.ridge_factor.to(regression.dtype)
+            summary._replace(ridge_factor=narrow).require_determined(base)
+    fixed = Conjugate.with_fixed(summary, base)
+    if regression.given is not None:
+        return fixed
+    choice = choose(spectrum_of(summary, regression.penalized), regression.noise)
+    return penalized(summary, Prior(base, choice.strength))._replace(choice=choice)
+
+
+def penalized(summary: Summary, prior: Prior) -> Conjugate:
+    """The same rows under another prior."""
+    prior_rows = prior.strength.sqrt()[..., None, None] * prior.base.rows(summary.data_factor)
+    ridge_factor = triangularize(summary.data_factor, prior_rows)
+    return Conjugate(summary._replace(ridge_factor=ridge_factor), prior)
+
+
+def spectrum_of(summary: Summary, mask: Tensor) -> Spectrum:
+    return Spectrum.of(summary.data_factor, mask, summary.weighted_count.double())

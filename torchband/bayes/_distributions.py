@@ -1,0 +1,121 @@
+"""The distributions of the model and of its predictions."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torchband import _checks
+from torchband._estimation.regularizer import Regularizer
+from torchband._linalg.batched import full_precision
+from torchband._linalg.triangular import log_det
+
+_BISECTIONS = 40
+
+
+class RidgePrior(dist.TorchDistribution):
+    """N(0, scale² W₀⁻¹), and flat in the directions where W₀ is singular."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = dist.constraints.real_vector
+    has_rsample = True
+
+    def __init__(self, regularizer: Regularizer, scale: Tensor) -> None:
+        self.regularizer = regularizer
+        self.scale = scale
+        super().__init__(scale.shape, regularizer.matrix.shape[:1], validate_args=False)
+
+    def expand(self, batch_shape: torch.Size, _instance: Any = None) -> "RidgePrior":
+        return RidgePrior(self.regularizer, self.scale.expand(batch_shape))
+
+    @property
+    def mean(self) -> Tensor:
+        return self.scale.new_zeros(self.shape())
+
+    def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        self.regularizer.require_definite("to draw θ from the prior")
+        normals = self.scale.new_empty(self.shape(torch.Size(sample_shape))).normal_()
+        with full_precision(normals.device):
+            return normals @ self.regularizer.root.to(normals).T * self.scale[..., None]
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        prior = self.regularizer
+        with full_precision(value.device):
+            energy = (value @ prior.factor.to(value).T).square().sum(-1) / self.scale.square()
+        constant = float(log_det(prior.factor)) if prior.is_definite else 0.0
+        constant -= prior.rank * math.log(2 * math.pi)
+        return (constant - energy) / 2 - prior.rank * self.scale.log()
+
+
+class Rewards(dist.Independent):
+    """Rows (..., n) that share one σ (...), so that their density takes few passes over them."""
+
+    def __init__(self, center: Tensor, noise_std: Tensor, df: float | None) -> None:
+        super().__init__(noisy(center, noise_std.unsqueeze(-1), df), 1)
+        self.noise_std = noise_std
+        self.df = df
+
+    def expand(self, batch_shape: torch.Size, _instance: Any = None) -> "Rewards":
+        return Rewards(self.base_dist.loc.expand(*batch_shape, -1), self.noise_std, self.df)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        squares = (self.base_dist.loc - value).square()
+        variance = self.noise_std.square()
+        if self.df is None:
+            energy = squares.sum(-1) / variance
+            constant = math.log(2 * math.pi) / 2
+        else:
+            energy = (self.df + 1) * (squares / (self.df * variance.unsqueeze(-1))).log1p().sum(-1)
+            constant = math.log(self.df * math.pi) / 2
+            constant += math.lgamma(self.df / 2) - math.lgamma((self.df + 1) / 2)
+        return -energy / 2 - value.shape[-1] * (self.noise_std.log() + constant)
+
+
+class StudentT(dist.StudentT):
+    """Torch's has no quantiles, which prediction intervals need. These carry no gradient."""
+
+    def cdf(self, value: _checks.ArrayLike) -> Tensor:
+        return self._through(stats.t.cdf, value)
+
+    def icdf(self, value: _checks.ArrayLike) -> Tensor:
+        return self._through(stats.t.ppf, value)
+
+    def _through(self, function: Callable[..., np.ndarray], value: _checks.ArrayLike) -> Tensor:
+        arguments = torch.as_tensor(value, dtype=torch.float64), self.df, self.loc, self.scale
+        return self.loc.new_tensor(function(*map(as_array, arguments)))
+
+
+class Mixture(dist.MixtureSameFamily):
+    """Torch's has no quantiles. These carry no gradient."""
+
+    @torch.no_grad()
+    def icdf(self, value: _checks.ArrayLike) -> Tensor:
+        components = self.component_distribution
+        level = torch.as_tensor(value, dtype=components.loc.dtype, device=components.loc.device)
+        # The mixture's quantile lies among those of its components.
+        lower, upper = components.icdf(level.unsqueeze(-1)).aminmax(dim=-1)
+        for _ in range(_BISECTIONS):
+            middle = (lower + upper) / 2
+            is_low = components.cdf(middle.unsqueeze(-1)).mean(-1) < level
+            lower = torch.where(is_low, middle, lower)
+            upper = torch.where(is_low, upper, middle)
+        return (lower + upper) / 2
+
+
+def noisy(center: Tensor, scale: Tensor, df: Tensor | float | None) -> Any:
+    """Student-t, or Gaussian for df=None."""
+    return dist.Normal(center, scale) if df is None else StudentT(df, center, scale)
+
+
+def equal_mixture(centers: Tensor, scales: Tensor, df: float | None) -> Mixture:
+    """Of `noisy` distributions, along the last axis."""
+    return Mixture(dist.Categorical(logits=torch.zeros_like(centers)), noisy(centers, scales, df))
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    return tensor.double().numpy(force=True)

@@ -1,0 +1,130 @@
+"""How well a fit predicts each row from all the others."""
+
+import itertools
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchband._estimation.ellipsoid import predict, width
+from torchband.bayes import _arviz
+from torchband.bayes._conjugate import Conjugate
+from torchband.bayes._distributions import as_array, noisy
+from torchband.bayes._draws import CHAINS
+from torchband.bayes._noise import InverseGamma, noise_variance
+from torchband.bayes._posterior import Posterior
+from torchband.bayes._regression import Regression
+
+LEAST_SLACK = 1e-10  # a leverage nearer to 1 means that the other rows say nothing of this one
+_ROWS_AT_ONCE = 4096  # bounds the memory of rows × draws
+
+
+class LeftOut(NamedTuple):
+    """Each field is (*batch, n). Where `predictable` is false, the others mean nothing."""
+
+    error: Tensor
+    log_density: Tensor
+    predictable: Tensor
+
+
+class Score(NamedTuple):
+    """Each field is (*batch,)."""
+
+    error: Tensor
+    """The root of the mean squared error."""
+    log_density: Tensor
+    """The sum of the log predictive densities."""
+
+
+class Difference(NamedTuple):
+    """One model's `Score` less another's, with standard errors from the paired rows."""
+
+    error: Tensor
+    error_stderr: Tensor
+    log_density: Tensor
+    log_density_stderr: Tensor
+
+
+def closed_form(regression: Regression, fitted: Conjugate) -> LeftOut:
+    """What a refit without each row would predict, at the same W₀.
+
+    For a residual r and a leverage h = xᵀW⁻¹x, the error is r/(1 − h), its variance is
+    σ²/(1 − h), and the ridge objective of the other rows is less by r²/(1 − h).
+    """
+    residual = regression.y - predict(fitted.mean, regression.x)
+    slack = 1 - width(fitted.factor, regression.x).square()
+    predictable = slack > LEAST_SLACK
+    slack = slack.where(predictable, 1.0)
+    error = residual / slack
+
+    noise = regression.noise
+    if isinstance(noise, float):
+        predictive = noisy(torch.zeros_like(error), noise * slack.rsqrt(), None)
+        return LeftOut(error, predictive.log_prob(error), predictable)
+    assert not isinstance(noise, InverseGamma)  # `compare` takes no noise_prior
+    rows = fitted.informative_rows.unsqueeze(-1)
+    objective = fitted.objective.unsqueeze(-1)
+    # The subtraction cannot tell a value below the objective's rounding from 0.
+    others = (objective - residual * error).clamp_min(objective * torch.finfo(error.dtype).eps)
+    variance = noise_variance(None, others, (rows - 1).clamp_min(1))
+    # The default prior adds a row's worth of freedom to that of the other rows.
+    predictive = noisy(torch.zeros_like(error), (variance / slack).sqrt(), rows)
+    return LeftOut(error, predictive.log_prob(error), predictable & (rows > 1))
+
+
+def importance_sampled(regression: Regression, posterior: Posterior, scored: Tensor) -> LeftOut:
+    """By ArviZ's Pareto-smoothed importance sampling, for the rows where `scored` is true."""
+    draws = posterior._draws
+    assert draws is not None
+    count = draws.noise_std.shape[-1]
+    error = torch.zeros_like(regression.y)
+    log_density = torch.zeros_like(regression.y)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for at in itertools.product(*map(range, scored.shape[:-1])):
+            ess = posterior.diagnostics["ess"][at].mean() if posterior.method == "nuts" else count
+            for rows in scored[at].nonzero()[:, 0].split(_ROWS_AT_ONCE):
+                errors = regression.y[at][rows] - draws.theta[at] @ regression.x[at][rows].T
+                noise = noisy(errors.new_zeros(()), draws.noise_std[at][:, None], posterior.df)
+                log_likelihood = noise.log_prob(errors)
+                by_chain = as_array(log_likelihood.unflatten(0, (CHAINS, -1)))
+                smoothed = _arviz.leave_one_out_weights(by_chain, float(ess) / count)
+                log_weights = errors.new_tensor(smoothed).log_softmax(0)
+                error[at][rows] = (log_weights.exp() * errors).sum(0)
+                log_density[at][rows] = (log_weights + log_likelihood).logsumexp(0)
+    # Once each, however many problems and blocks of rows raised it.
+    for message, category in {str(entry.message): entry.category for entry in caught}.items():
+        warnings.warn(f"ArviZ, on the Student-t fit's scores: {message}", category, stacklevel=5)
+    return LeftOut(error, log_density, scored)
+
+
+def score(left_out: LeftOut, scored: Tensor) -> Score:
+    squares = left_out.error.square().where(scored, 0)
+    return Score(
+        error=(squares.sum(-1) / scored.sum(-1)).sqrt(),
+        log_density=left_out.log_density.where(scored, 0).sum(-1),
+    )
+
+
+def difference(first: LeftOut, second: LeftOut, scored: Tensor) -> Difference:
+    """The error's standard error is by the delta method: d√m = dm/(2√m)."""
+    ours = score(first, scored)
+    theirs = score(second, scored)
+    our_shares = first.error.square() / (2 * ours.error.unsqueeze(-1))
+    their_shares = second.error.square() / (2 * theirs.error.unsqueeze(-1))
+    shares = our_shares.nan_to_num(0) - their_shares.nan_to_num(0)  # 0/0 for a model with no error
+    gains = first.log_density - second.log_density
+    return Difference(
+        error=ours.error - theirs.error,
+        error_stderr=_stderr_of_mean(shares, scored),
+        log_density=ours.log_density - theirs.log_density,
+        log_density_stderr=scored.sum(-1) * _stderr_of_mean(gains, scored),
+    )
+
+
+def _stderr_of_mean(values: Tensor, scored: Tensor) -> Tensor:
+    count = scored.sum(-1)
+    mean = values.where(scored, 0).sum(-1) / count
+    squares = (values - mean.unsqueeze(-1)).square().where(scored, 0).sum(-1)
+    return (squares / (count - 1) / count).sqrt()

@@ -1,0 +1,59 @@
+"""A quick robust fit, which gives the Student-t model its κ, its default prior and its start.
+
+Student-t noise is N(0, σ²/wᵢ) with wᵢ ~ Gamma(ν/2, ν/2). Variational EM takes turns at the
+conjugate fit with weights E[wᵢ], and at E[wᵢ] = (ν + 1)/(ν + E[rᵢ²/σ²]) for the residuals rᵢ.
+Each turn raises a lower bound on the evidence.
+"""
+
+import torch
+from torch import Tensor
+
+from torchband import _checks
+from torchband._estimation.ellipsoid import predict, width
+from torchband._estimation.summary import summarize
+from torchband.bayes._conjugate import Conjugate, solve
+from torchband.bayes._regression import Regression
+
+_MOST_TURNS = 500
+_TOLERANCE = 1e-4  # on the change in a log weight
+_COLLAPSING = 0.01  # a change this large in the last turn means that σ is still on its way to 0
+_LEAST_WEIGHT = 1e-200
+_LEAST_NOISE = 1e-13  # relative to the size of y; below it, residuals are rounding
+
+
+def row_weight(squared_residual: Tensor, df: float) -> Tensor:
+    """E[wᵢ], for a residual in units of σ."""
+    return (df + 1) / (df + squared_residual)
+
+
+def reweighted(regression: Regression, df: float) -> Conjugate:
+    x, y, noise = regression.x, regression.y, regression.noise
+    fitted = solve(regression)
+    if noise is None:
+        fitted.default_noise()  # refuses rows that say nothing of σ
+    weights = torch.ones_like(y)
+    for _ in range(_MOST_TURNS):
+        variance = fitted.variance(noise).unsqueeze(-1)
+        squares = (y - predict(fitted.mean, x)).square() / variance
+        updated = row_weight(squares + width(fitted.factor, x).square(), df)
+        change = (updated / weights).log().abs()
+        if _checks.holds(change < _TOLERANCE):
+            return fitted
+        weights = updated
+        roots = weights.sqrt()
+        if noise is None:
+            above_rounding = variance.sqrt() > _LEAST_NOISE * (roots * y).abs()
+            _require_noise(above_rounding & (weights > _LEAST_WEIGHT))
+        summary = summarize(roots.unsqueeze(-1) * x, roots * y, regression.regularizer)
+        fitted = solve(regression, summary)
+    if noise is None:
+        _require_noise(change < _COLLAPSING)
+    return fitted
+
+
+def _require_noise(shows_noise: Tensor) -> None:
+    if not _checks.holds(shows_noise):
+        raise ValueError(
+            "noise_std or noise_prior must be given, as most rows are fitted exactly, and "
+            "likelihood='student-t' would take all the others for outliers"
+        )

@@ -1,0 +1,103 @@
+"""The figure of a learnt penalty."""
+
+from collections.abc import Sequence
+from itertools import cycle, product
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from torchband import _checks
+from torchband.plot._style import COLORS, THEORY, array, legend, plain, prepared
+
+if TYPE_CHECKING:  # importing it would load Pyro
+    from torchband.bayes._path import Path
+
+SIZE = (7.2, 7.0)
+_MOST_LABELS = 12
+_EVIDENCE_SHOWN = 30  # below the top, in log units; a κ worse than that is out of the question
+
+
+def regularizer_path(
+    x: _checks.ArrayLike,
+    y: _checks.ArrayLike,
+    *,
+    noise_std: float | None = None,
+    unpenalized: Sequence[int | str] | None = None,
+    names: Sequence[str] | None = None,
+    axes: Sequence[Axes] | None = None,
+) -> tuple[Axes, Axes, Axes]:
+    """The coefficients along κ, over the evidence and the leave-one-out error, in three Axes.
+
+    The κ of `bayes.fit(x, y, "evidence")` is marked, and the arguments are those of `fit`. Each
+    coefficient is multiplied by its column's s.d., as features seldom share units.
+    """
+    from torchband.bayes._path import along_strengths
+    from torchband.bayes._posterior import coefficient_names
+    from torchband.bayes._regression import checked_regression
+
+    regression = checked_regression(
+        x, y, "evidence", unpenalized=unpenalized, noise_std=noise_std, noise_prior=None
+    )
+    if regression.y.ndim != 1:
+        batch = tuple(regression.y.shape[:-1])
+        raise ValueError(f"x and y must be of one problem, got a batch of shape {batch}")
+    names = regression.feature_names if names is None else names
+    labels = coefficient_names(names, regression.x.shape[-1])
+    path = along_strengths(regression)
+
+    top, middle, bottom = _panels(axes)
+    columns = array(regression.penalized).nonzero()[0]
+    effects = array(path.coefficients) * array(regression.x.std(0, correction=0))[columns]
+    strengths = array(path.strengths)
+    prepared(top, xscale="log", ylabel="Coefficient × its column's s.d.")
+    top.axhline(0, color="0.5", linewidth=0.8)
+    _draw_effects(top, strengths, effects, [labels[column] for column in columns])
+
+    prepared(middle, xscale="log", ylabel="Log evidence,\nless its best")
+    log_evidence = array(path.log_evidence)
+    middle.plot(strengths, log_evidence, color=THEORY, label="evidence")
+    depth = min(-log_evidence.min(), _EVIDENCE_SHOWN)
+    middle.set_ylim(-1.05 * depth, 0.1 * depth)
+
+    prepared(bottom, xscale="log", xlabel="Penalty κ", ylabel="Leave-one-out\nerror (RMS)")
+    if path.error is not None:
+        bottom.plot(strengths, array(path.error), color=THEORY, label="error")
+    _mark_choice((top, middle, bottom), path)
+    return top, middle, bottom
+
+
+def _panels(axes: Sequence[Axes] | None) -> Sequence[Axes]:
+    if axes is None:
+        from matplotlib import pyplot  # picks a backend, so only when it is needed
+
+        figure = pyplot.figure(figsize=SIZE, layout="constrained")
+        return figure.subplots(3, sharex=True, height_ratios=(2.2, 1, 1))
+    if len(axes) != 3:
+        raise ValueError(f"axes must be three Axes, got {len(axes)}")
+    return axes
+
+
+def _draw_effects(ax: Axes, strengths: np.ndarray, effects: np.ndarray, labels: list[str]) -> None:
+    """The largest effects get a name, and the rest are grey."""
+    named = np.sort(np.argsort(-np.abs(effects).max(0))[:_MOST_LABELS])
+    others = np.delete(effects, named, axis=1)
+    if others.size:
+        ax.plot(strengths, others, color="0.8", linewidth=0.8)
+    for column, (dashes, color) in zip(named, cycle(product(("-", "--"), COLORS))):
+        ax.plot(strengths, effects[:, column], dashes, color=color, label=plain(labels[column]))
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _mark_choice(axes: Sequence[Axes], path: "Path") -> None:
+    chosen = path.choice.strength.item()
+    title = f"The evidence is largest at κ = {chosen:.3g}"
+    if path.choice.at_zero:
+        chosen = path.strengths[0].item()
+        title = "The evidence is largest at κ = 0, off to the left"
+    elif path.choice.at_infinity:
+        chosen = path.strengths[-1].item()
+        title = "The evidence is largest at κ = ∞, off to the right"
+    axes[0].set_title(title)
+    for ax in axes:
+        ax.axvline(chosen, color=THEORY, linestyle=":", label="_chosen")
