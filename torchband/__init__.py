@@ -47,10 +47,14 @@ if _TYPE_CHECKING:
     from torchband._policies.reward_seeking import OFUL as OFUL
     from torchband._policies.reward_seeking import GreedyOFU as GreedyOFU
     from torchband._policies.reward_seeking import Thompson as Thompson
+    from torchband._policies.top_two import TopTwo as TopTwo
     from torchband._simulation.run import Run as Run
     from torchband._simulation.simulate import simulate as simulate
     from torchband._stopping.best_action import BestAction as BestAction
     from torchband._stopping.estimate_within import EstimateWithin as EstimateWithin
+    from torchband._stopping.model_free_best import ModelFreeBest as ModelFreeBest
+    from torchband._stopping.probably_best import ProbablyBest as ProbablyBest
+    from torchband._stopping.probably_within import ProbablyWithin as ProbablyWithin
     from torchband._stopping.protocol import StopRule as StopRule
     from torchband._warnings import MisfitWarning as MisfitWarning
     from torchband._worlds.contextual import ContextualBandit as ContextualBandit

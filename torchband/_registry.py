@@ -14,11 +14,15 @@ POLICIES = {
     "thompson": "_policies.reward_seeking:Thompson",
     "uniform": "_policies.non_adaptive:Uniform",
     "lingape": "_policies.lingape:LinGapE",
+    "top-two": "_policies.top_two:TopTwo",
     "fixed-design": "_policies.non_adaptive:FixedDesign",
 }
 RULES = {
     "estimate": "_stopping.estimate_within:EstimateWithin",
     "best-action": "_stopping.best_action:BestAction",
+    "probably-within": "_stopping.probably_within:ProbablyWithin",
+    "probably-best": "_stopping.probably_best:ProbablyBest",
+    "model-free": "_stopping.model_free_best:ModelFreeBest",
 }
 WORLDS = {
     "linear": "_worlds.linear:LinearBandit",

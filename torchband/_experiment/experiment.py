@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
@@ -33,6 +33,9 @@ from torchband._stopping.protocol import (
     require_within_bounds,
 )
 from torchband._warnings import MisfitWarning
+
+if TYPE_CHECKING:
+    from torchband._experiment.arm_posterior import ArmPosterior
 
 _CPU = torch.device("cpu")
 
@@ -228,6 +231,24 @@ class Experiment:
             raise ValueError("arms must be given for an experiment on the unit ball, got None")
         rows = self._arms if arms is None else self._arms_from(arms)
         return self._log.ridge(rows), self._log.ridge.width(rows)
+
+    def arm_posterior(self, level: float = 0.95) -> "ArmPosterior":
+        """Each arm's `mean`, `low`, `high`, `chance_best` and `count`, all (K,).
+
+        They are from the posterior of `ProbablyBest`, with its defaults under any other rule.
+        The interval from `low` to `high` holds the arm's mean with posterior probability `level`.
+        """
+        from torchband._experiment.arm_posterior import summarize_arms  # imports SciPy
+        from torchband._stopping.probably_best import model_of
+
+        level = _checks.probability("level", level)
+        record = self._log.record()
+        if record is None:
+            raise ValueError(
+                "arm_posterior needs arms, and TopTwo or a rule that reads their tally, such as "
+                f"ProbablyBest, got {type(self._policy).__name__} and {self._stop}"
+            )
+        return summarize_arms(record, model_of(self._stop), level, self._seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all state to `path`. If that fails, an earlier file there is left whole."""

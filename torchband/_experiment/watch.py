@@ -20,7 +20,7 @@ def new_concerns(log: Log, stop: StopRule | None, known: list[str]) -> dict[str,
     has_bounds = stop is not None and stop.bounds is not None
     if "binary" not in known and not has_bounds and _seems_binary(log):
         concerns["binary"] = BINARY_REWARDS
-    is_at_risk = "misfit" not in known and stop is not None and stop.assumes_linear
+    is_at_risk = "misfit" not in known and stop is not None and stop.assumes_linear(log.actions)
     if is_at_risk and contradicts_linearity(_scatter(log), log.noise_std):
         concerns["misfit"] = _misfit_message(log, type(stop).__name__)
     return concerns

@@ -9,6 +9,7 @@ from torchband._actions.protocol import require_fixed_arms
 from torchband._linalg.batched import dot, matmul
 from torchband._policies.protocol import Context, Policy, State
 from torchband._stopping.estimate_within import EstimateWithin
+from torchband._stopping.probably_within import ProbablyWithin
 
 # Both only steer the sampling; no guarantee rests on them. docs/arms.md has the measurements.
 _SHARPNESS = 16
@@ -21,7 +22,7 @@ class LinGapE(Policy):
     """Pull the arm that best separates the leading arm from its closest rivals.
 
     After Xu, Honda and Sugiyama (2018), with the changes that docs/arms.md measures. It reads
-    ε from `BestAction`; under `EstimateWithin` it shrinks the whole covariance instead.
+    ε from `BestAction`; under a rule about θ it shrinks the whole covariance instead.
     """
 
     least_squares = True
@@ -29,7 +30,7 @@ class LinGapE(Policy):
     def act(self, state: State, context: Context) -> tuple[Tensor, State]:
         arms = require_fixed_arms(context.actions, self)
         stop = context.stop
-        if isinstance(stop, EstimateWithin):
+        if isinstance(stop, EstimateWithin | ProbablyWithin):
             return arms.informative(context.root), state
         return _separating_arm(arms, context, 0.0 if stop is None else stop.epsilon), state
 

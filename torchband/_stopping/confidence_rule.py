@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchband._actions.protocol import ActionSet
 from torchband._estimation import thresholds
 from torchband._linalg.triangular import diagonal, eigenvalues
 from torchband._stopping.evidence import Evidence
@@ -36,8 +37,7 @@ class Confidence(NamedTuple):
 class ConfidenceRule(Goal):
     reads_tally = False
 
-    @property
-    def assumes_linear(self) -> bool:
+    def assumes_linear(self, actions: ActionSet) -> bool:
         return True
 
     def check(self, setting: Setting) -> None:

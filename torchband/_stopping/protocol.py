@@ -43,17 +43,11 @@ class StopRule(ABC):
         epsilon: a trial stops once its accuracy is at most this.
         bounds: (low, high), to have every reward outside them refused; or None.
         reads_tally: set it to False if the rule never reads `evidence.tally`, which saves time.
-        assumes_linear: set it to True for a `MisfitWarning` when an experiment's rows
-            contradict the linear model.
     """
 
     epsilon: float
     bounds: tuple[float, float] | None = None
     reads_tally: bool = True
-
-    @property
-    def assumes_linear(self) -> bool:
-        return False
 
     @abstractmethod
     def certify(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
@@ -76,6 +70,10 @@ class StopRule(ABC):
     def guess(self, evidence: Evidence) -> Tensor:
         """The answer of a trial that ends with no certificate."""
         return self.certify(evidence)[0]
+
+    def assumes_linear(self, actions: ActionSet) -> bool:
+        """If so, an experiment warns when its rows contradict the linear model."""
+        return False
 
 
 def check_stop(stop: StopRule | None, setting: Setting) -> None:

@@ -1,0 +1,108 @@
+"""Stop once a good arm is known, whatever the means are."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchband import _checks
+from torchband._actions.protocol import require_fixed_arms
+from torchband._estimation.tally import Tally
+from torchband._stopping.bounded_race import BoundedRace
+from torchband._stopping.contest import Contest, Contested, all_but
+from torchband._stopping.evidence import ArmRecord, Evidence
+from torchband._stopping.goal import Goal
+from torchband._stopping.protocol import Certificate, Setting
+from torchband._stopping.subgaussian_race import SubGaussianRace, variance_and_delta
+from torchband._worlds.truth import Truth
+
+# So that rounding cannot make the screen stricter than the certificate.
+_SLACK = 1e-6
+
+
+@dataclass(frozen=True)
+class ModelFreeBest(Goal, Contested):
+    """Stop when the answer is certified within ε of the best arm, for any means and any policy.
+
+    It ignores the features, so every arm must be measured. The noise must be sub-Gaussian with a
+    known constant, or Gaussian with one unknown size, unless the rewards have `bounds`.
+
+    Args:
+        epsilon: the reward that may be given up. It may be 0.
+        delta: the chance of ever certifying a wrong answer.
+        bounds: (low, high) for every reward, such as (0, 1) for conversions. Nothing else is
+            then assumed of the noise, and `noise_std` plays no part.
+    """
+
+    bounds: tuple[float, float] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.bounds is not None:
+            self._set("bounds", _checked_bounds(self.bounds))
+
+    def check(self, setting: Setting) -> None:
+        require_fixed_arms(setting.actions, self)
+
+    def screen(self, evidence: Evidence) -> Tensor:
+        leader = self.guess(evidence)
+        margins = self._margins(evidence.by_arm, evidence.tally, leader)
+        return ((margins >= -_SLACK) | ~all_but(leader, margins)).all(-1)
+
+    def certify(self, evidence: Evidence) -> Certificate:
+        leader = self.guess(evidence)
+        leads = self._race(evidence.by_arm, evidence.tally, leader).greatest_leads() * self._unit
+        return Certificate(leader, torch.where(all_but(leader, leads), leads, 0.0).amax(-1))
+
+    def guess(self, evidence: Evidence) -> Tensor:
+        return _leader(evidence.tally)
+
+    def loss(self, answer: Tensor, truth: Truth) -> Tensor:
+        return truth.regret(answer)
+
+    def contest(self, record: ArmRecord) -> Contest:
+        tally = record.tally
+        leader = _leader(tally)
+        expected = tally
+        if record.pending is not None:
+            expected = tally._replace(counts=tally.counts + record.pending)
+        margins = self._margins(record, expected, leader)
+        # A rival's doubt is the reciprocal of the evidence against it.
+        rivals = all_but(leader, margins)
+        doubt = torch.where(rivals, -margins, torch.finfo(margins.dtype).min).softmax(-1) * rivals
+        begun = (tally.counts > 0).all(-1)
+        if self.bounds is None:
+            begun = begun & record.scattered
+        return Contest(leader, doubt, 1 / expected.counts.clamp_min(1), begun)
+
+    @property
+    def _unit(self) -> float:
+        """Of the rewards in a race."""
+        return 1.0 if self.bounds is None else self.bounds[1] - self.bounds[0]
+
+    def _margins(self, record: ArmRecord, tally: Tally, leader: Tensor) -> Tensor:
+        return self._race(record, tally, leader).margins(self.epsilon / self._unit)
+
+    def _race(
+        self, record: ArmRecord, tally: Tally, leader: Tensor
+    ) -> SubGaussianRace | BoundedRace:
+        # A wrong answer needs the best arm to be misjudged against one other.
+        pairs = max(len(record.arms) - 1, 1)
+        if self.bounds is not None:
+            scaled = tally._replace(means=(tally.means - self.bounds[0]) / self._unit)
+            return BoundedRace(scaled, leader, math.log(pairs / self.delta))
+        variance, delta = variance_and_delta(record.tally, record.noise_std, self.delta)
+        variance = torch.where(record.scattered, variance, torch.inf)
+        return SubGaussianRace(tally, leader, variance, math.log(pairs / delta))
+
+
+def _leader(tally: Tally) -> Tensor:
+    return torch.where(tally.counts > 0, tally.means, -torch.inf).argmax(-1)
+
+
+def _checked_bounds(bounds: _checks.ArrayLike) -> tuple[float, float]:
+    pair = _checks.real_tensor("bounds", bounds, dtype=torch.float64)
+    if pair.shape != (2,) or pair[0] >= pair[1]:
+        raise ValueError(f"bounds must be (low, high) with low below high, got {pair.tolist()}")
+    return float(pair[0]), float(pair[1])

@@ -1,0 +1,79 @@
+"""Quantiles of Σλ_i Z_i², for standard normals Z, and of that divided by χ²_ν/ν.
+
+The tail at x is the integral of M(s)/2πis up a line to the right of 0, where M is the moment
+generating function of Σλ_i Z_i² − x·χ²_ν/ν. Through the saddle point, and bent to the side on
+which M decays, the integrand is smooth and the trapezoid rule converges geometrically.
+"""
+
+import numpy as np
+from scipy import special
+from scipy.optimize.elementwise import find_root
+
+_STEP = 0.15
+_NODES = _STEP * np.arange(140)
+_SADDLE_HALVINGS = 24
+_BEND = 0.5
+_EQUAL_WITHIN = 1e-9
+
+
+def equal_weights_quantile(dim: int, delta: float, freedom: float | None) -> float:
+    """The x with P(χ²_d > x) = δ, or the same for d·F(d, ν)."""
+    if freedom is None:
+        return float(special.chdtri(dim, delta))
+    share = special.betaincinv(freedom / 2, dim / 2, delta)
+    return float(freedom * (1 - share) / share)
+
+
+def quantile(weights: np.ndarray, delta: float, freedom: float | None) -> np.ndarray:
+    """(n,): the x that each form exceeds with probability δ, for positive weights (n, d)."""
+    largest = weights.max(-1)
+    relative = weights / largest[:, None]
+    # Between those of the largest term alone, and of d such terms.
+    low = equal_weights_quantile(1, delta, freedom)
+    high = equal_weights_quantile(weights.shape[-1], delta, freedom)
+    result = np.full(len(weights), high)
+    unequal = np.flatnonzero(relative.min(-1) < 1 - _EQUAL_WITHIN)
+    if len(unequal):
+
+        def excess(x: np.ndarray, forms: np.ndarray) -> np.ndarray:
+            return np.log(_tail(relative[forms], x, freedom) / delta)
+
+        bracket = np.full(len(unequal), 0.99 * low), np.full(len(unequal), 1.01 * high)
+        found = find_root(excess, bracket, args=(unequal,), tolerances={"xrtol": 1e-8})
+        result[unequal] = np.where(found.success, found.x, high)
+    return largest * result
+
+
+def _tail(weights: np.ndarray, x: np.ndarray, freedom: float | None) -> np.ndarray:
+    """P(form > x), for weights (n, d) of which the largest is 1."""
+    saddle, width = _saddle(weights, x, freedom)
+    bend = np.full(len(x), _BEND)
+    if freedom is not None:
+        terms = weights.sum(-1)
+        bend *= (freedom - terms) / (freedom + terms)
+    path = 1j * np.sinh(_NODES) + np.outer(bend, np.cosh(_NODES) - 1)
+    velocity = 1j * np.cosh(_NODES) + np.outer(bend, np.sinh(_NODES))
+    s = saddle[:, None] + width[:, None] * path
+
+    log_mgf = -s * x[:, None]
+    if freedom is not None:
+        log_mgf = -freedom / 2 * special.log1p(2 * s * x[:, None] / freedom)
+    for weight in weights.T:
+        log_mgf -= np.log(1 - 2 * weight[:, None] * s) / 2
+    integrand = (np.exp(log_mgf) * velocity / s).imag
+    integral = integrand.sum(-1) - integrand[:, 0] / 2
+    return np.maximum(integral * width * _STEP / np.pi, np.finfo(float).tiny)
+
+
+def _saddle(
+    weights: np.ndarray, x: np.ndarray, freedom: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where M(s)/s is least between 0 and ½, and the width of its peak across the real axis."""
+    inverse_freedom = 0.0 if freedom is None else 1 / freedom
+    saddle = np.full(len(x), 0.25)
+    for halving in range(_SADDLE_HALVINGS):
+        slopes = weights / (1 - 2 * weights * saddle[:, None])
+        drag = x / (1 + 2 * saddle * x * inverse_freedom)
+        saddle -= np.sign(slopes.sum(-1) - drag - 1 / saddle) * 0.125 / 2**halving
+    curvature = 2 * (slopes**2).sum(-1) + 2 * inverse_freedom * drag**2 + 1 / saddle**2
+    return saddle, curvature**-0.5

@@ -1,0 +1,36 @@
+"""Student's t, which is the normal where the degrees of freedom are None."""
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+# Tails below this are left out, which spares most of the work among many arms.
+_NEGLIGIBLE = 1e-16
+# Beyond this the normal tail would underflow.
+_LARGEST_SCORE = 30.0
+
+
+def tail(score: np.ndarray, freedom: np.ndarray | None) -> np.ndarray:
+    """P(T > score), on the host: torch has no incomplete beta function."""
+    if freedom is None:
+        return special.ndtr(-score)
+    matters = score < critical(_NEGLIGIBLE, freedom)
+    return special.stdtr(freedom, -score, out=np.zeros(matters.shape), where=matters)
+
+
+def critical(chance: float, freedom: np.ndarray | None) -> np.ndarray:
+    """The score whose tail is `chance`."""
+    return -special.ndtri(chance) if freedom is None else -special.stdtrit(freedom, chance)
+
+
+def tail_from_below(score: Tensor, freedom: Tensor | None) -> Tensor:
+    """A close lower bound on P(T > score), on any device.
+
+    y = √(ν log(1 + T²/ν)) has the normal density times a factor that grows with y, so its tail
+    is at least the normal's (Wallace, 1959).
+    """
+    score = score.clamp_min(0)
+    if freedom is not None:
+        score = (freedom * (score.square() / freedom).log1p()).sqrt()
+    return torch.erfc(score.clamp_max(_LARGEST_SCORE) / 2**0.5) / 2
