@@ -10,6 +10,7 @@ import pytest
 import torch
 from helpers import close
 
+import torchband as tb
 from torchband import _checks, _frames
 
 COLUMNS = {"salt": [1.5, 2.0], "sugar": [3, 4], "stirred": [True, False]}
@@ -81,3 +82,41 @@ def test_types_are_widened_only_where_they_must_be():
     assert read(torch.ones(1, dtype=torch.bfloat16)).dtype == torch.float32
     close(read(pl.Series([Decimal("0.25")])), [0.25])
     close(read(pd.Series([True, False], dtype="boolean")), [1, 0])
+
+
+def seasoned():
+    log = pd.DataFrame({"salt": [1, 0, 1], "sugar": [0, 1, 1]})
+    return tb.Ridge(2, 0).update(log, 5 * log.salt + log.sugar)
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_ridge_matches_columns_by_name(kind):
+    ridge, swapped = seasoned(), TABLES[kind]({"sugar": [1, 3], "salt": [0, 1]})
+    assert ridge.feature_names == ("salt", "sugar")
+    close(ridge(swapped), [1, 8])
+    close(ridge.update(swapped, [1, 8]).update({"sugar": 0, "salt": 2}, 10).estimate, [5, 1])
+    close(ridge.width(swapped), ridge.width([[0, 1], [1, 3]]))
+    region = ridge.confidence_set(noise_std=0, delta=0.1)
+    close(region.upper_bound(swapped), [1, 8])
+    close(region.lower_bound(swapped), [1, 8])
+    assert region.contains({"sugar": 1, "salt": 5})
+    for call in (ridge, ridge.width, lambda x: ridge.update(x, [1])):
+        with pytest.raises(ValueError, match="unknown 'flour' and missing 'sugar'"):
+            call(TABLES[kind]({"salt": [1], "flour": [1]}))
+    with pytest.raises(ValueError, match="a missing value under 'sugar'"):
+        ridge.update(TABLES[kind]({"sugar": [1, None], "salt": [0, 1]}), [1, 1])
+
+
+def test_merging_matches_features_by_name():
+    other = tb.Ridge(2, 0, feature_names=["sugar", "salt"]).update([[1, 0], [1, 2]], [1, 11])
+    close(seasoned().merge(other).estimate, [5, 1])
+    assert tb.Ridge(2, 0).merge(other).feature_names == ("sugar", "salt")
+    with pytest.raises(ValueError, match="unknown 'flour'"):
+        other.merge(tb.Ridge(2, 0, feature_names=["flour", "salt"]))
+
+
+def test_a_refused_update_leaves_no_names():
+    ridge = tb.Ridge(2)
+    with pytest.raises(ValueError, match="x must have shape"):
+        ridge.update(pd.DataFrame(COLUMNS), [1, 2])
+    assert ridge.feature_names is None

@@ -9,7 +9,9 @@ import pytest
 import torchband as tb
 
 FOLDER = Path(__file__).parents[2] / "shared" / "nist"
-DIGITS = {"Norris": 11, "Pontius": 11, "Longley": 10, "Wampler1": 8, "Filip": 6.5}
+# The order of the rows, or another BLAS, moves each figure by about 0.4 of a digit.
+DIGITS = {"Norris": 11.5, "Pontius": 11, "Longley": 10.3, "Filip": 6.5}
+DIGITS |= {"Wampler1": 8.5, "Wampler2": 12, "Wampler3": 8.5, "Wampler4": 7, "Wampler5": 5}
 
 
 def load(name):

@@ -7,7 +7,8 @@ import torchband as tb
 
 # A module may import from its own layer and from earlier ones.
 LAYERS = [
-    "_arrays _frames _arithmetic _registry _warnings _checks _random _progress _text _linalg",
+    "_arrays _frames _tracing",
+    "_arithmetic _registry _warnings _checks _random _progress _text _linalg",
     "_estimation",
     "_actions",
     "_worlds _stopping theory",

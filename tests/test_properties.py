@@ -75,5 +75,5 @@ def test_a_table_reads_back_exactly(tmp_path_factory, rows, delimiter, mark, enc
     path = tmp_path_factory.mktemp("table") / "data.csv"
     path.write_bytes(text.getvalue().encode(encoding))
     data = read_data(build_parser().parse_args(["compare", str(path), "--target", "Y"]))
-    assert data.names == header
-    assert np.array_equal(np.column_stack([data.x, data.y]), rows)
+    assert list(data.settings) == header
+    assert np.array_equal(np.column_stack([data.settings, data.y]), rows)

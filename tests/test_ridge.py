@@ -59,9 +59,9 @@ def test_one_row_costs_quadratic_work():
             return result
 
     def work(dim):
-        ridge = tb.Ridge(dim)
+        ridge = tb.Ridge(dim, batch_shape=(20,))
         with Work() as counter:
-            ridge.update(torch.ones(dim), 1.0)
+            ridge.update(torch.ones(dim), torch.ones(20))
         return counter.elements
 
     assert work(80) <= 4.1 * work(40)
@@ -153,6 +153,8 @@ def test_a_refused_update_changes_nothing(arguments, message):
         ({"regularizer": [[1, 0.5], [0, 1]]}, "regularizer must be symmetric"),
         ({"regularizer": [[1, 2], [2, 1]]}, "regularizer must be positive semi-definite"),
         ({"regularizer": [1, 1, 1]}, "regularizer must be a number or have shape"),
+        ({"feature_names": ["a"]}, "feature_names must have dim=2 entries"),
+        ({"feature_names": "ab"}, "feature_names must be a list"),
         ({"forgetting": 0}, "forgetting must lie in"),
         ({"dtype": torch.bfloat16}, "dtype must be"),
         ({"device": "cuda:99"}, "device must be.*cuda:99"),
@@ -178,7 +180,7 @@ def test_resumes_in_a_new_process_with_its_hyperparameters(tmp_path):
 
 def test_a_refused_state_dict_changes_nothing():
     ridge, newer = tb.Ridge(2).update(X, Y), tb.Ridge(2).state_dict()
-    newer["_extra_state"]["format_version"] = 2
+    newer["format_version"] += 1
     for state, message in ((newer, "format version"), (tb.Ridge(3).state_dict(), "dim=2")):
         with pytest.raises(ValueError, match=message):
             ridge.load_state_dict(state)

@@ -21,13 +21,36 @@ def as_tensor(name: str, value: Any) -> Tensor:
         return _stack(name, [as_tensor(name, row) for row in rows], axis=0)
     if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
         return _stack(name, list(value), axis=0)
-    columns = None if getattr(value, "ndim", None) == 1 else _frames.columns(value)
+    columns = None if _is_series(value) else _frames.columns(value)
     if not columns:
         return from_numpy(as_array(name, value))
     parts = [_column(name, label, column) for label, column in columns]
     if not all(part.is_floating_point() or part.is_complex() for part in parts):
         parts = [part.to(torch.promote_types(part.dtype, torch.float64)) for part in parts]
     return _stack(name, parts, axis=-1)
+
+
+class Table:
+    """Columns that are put side by side only as their rows are asked for."""
+
+    def __init__(self, columns: list[np.ndarray]) -> None:
+        self.columns = columns
+        self.shape = (len(columns[0]), len(columns))
+
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        """`table[..., rows, :]`."""
+        return np.stack([column[index[-2]] for column in self.columns]).T
+
+
+def uncopied(name: str, value: Any) -> Tensor | np.ndarray | Table:
+    """`value` with a shape and slices. An array, or a frame's columns, stay where they are."""
+    if isinstance(value, np.ndarray) or _is_series(value):
+        return as_array(name, value)
+    columns = _frames.columns(value)
+    if not columns or not all(_is_series(column) for _, column in columns):
+        return as_tensor(name, value)
+    arrays = [as_array(f"{name}[{label!r}]", column) for label, column in columns]
+    return Table(arrays) if len(set(map(len, arrays))) == 1 else as_tensor(name, value)
 
 
 def as_array(name: str, value: Any) -> np.ndarray:
@@ -50,6 +73,14 @@ def from_numpy(array: np.ndarray) -> Tensor:
     return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
 
 
+def shared_if_possible(array: np.ndarray) -> Tensor:
+    """`from_numpy`, for a caller that only reads."""
+    is_forward = all(step >= 0 and step % array.itemsize == 0 for step in array.strides)
+    if array.flags.behaved and array.dtype.isnative and is_forward:
+        return torch.from_numpy(array)
+    return from_numpy(array)
+
+
 def _column(name: str, label: Any, column: Any) -> Tensor:
     if isinstance(column, Tensor):
         return column
@@ -65,6 +96,10 @@ def _number(name: str, entry: Any) -> float:
     if not isinstance(entry, numbers.Real | Decimal | np.bool_):
         raise TypeError(f"{name} must hold numbers, got {entry!r}")
     return float(entry)
+
+
+def _is_series(value: Any) -> bool:
+    return not isinstance(value, Tensor) and len(getattr(value, "shape", ())) == 1
 
 
 def _is_missing(entry: Any) -> bool:

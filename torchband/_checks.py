@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchband import _arrays, _frames
+from torchband._tracing import unmapped
 
 ArrayLike = Any
 """A tensor, a NumPy array, a frame, a nested list or a number."""
@@ -102,7 +103,7 @@ def real_tensor(
     """
     tensor = unchecked_tensor(name, value, dtype=dtype)
     if not holds(tensor.isfinite()):
-        raise not_finite(name, tensor, _frames.column_names(value))
+        raise _not_finite(name, unmapped(tensor), _frames.column_names(value))
     return tensor.to(device=device)
 
 
@@ -121,20 +122,25 @@ def unchecked_tensor(name: str, value: ArrayLike, *, dtype: torch.dtype | None =
     return tensor.to(dtype)
 
 
-def not_finite(name: str, tensor: Tensor, names: Sequence[str] | None = None) -> ValueError:
+def _not_finite(name: str, tensor: Tensor, names: Sequence[str] | None = None) -> ValueError:
     """The error for a tensor that holds a NaN or an infinity. `names` label its last axis."""
     index = tuple((~tensor.isfinite()).nonzero()[0].tolist())
-    entry = tensor[index].item()
+    entry: float | str = tensor[index].item()
     place = f" at index {index}" if index else ""
     if names is not None:
-        entry = "a missing value" if math.isnan(entry) else entry
+        entry = "a missing value" if tensor[index].isnan() else entry
         place = f" under {names[index[-1]]!r},{place}"
     return ValueError(f"{name} must be finite in {tensor.dtype}, got {entry}{place}")
 
 
 def holds(condition: Tensor) -> bool:
-    """Whether every entry is true. Meta tensors have no values to fail with."""
-    return condition.is_meta or bool(condition.all())
+    """Whether every entry is true, in every call of a `vmap`. Meta tensors cannot fail."""
+    if condition.is_meta:
+        return True
+    try:
+        return bool(condition.all())
+    except RuntimeError:  # vmap lets no single call be read
+        return bool(unmapped(condition).all())
 
 
 def arm_matrix(arms: ArrayLike, dim: int | None = None) -> Tensor:
@@ -159,6 +165,8 @@ def regression_data(x: ArrayLike, y: ArrayLike) -> tuple[Tensor, Tensor]:
     if len(devices) > 1:
         raise ValueError(f"x and y must be on one device, got {x.device} and {y.device}")
     device = next(iter(devices), None)
+    if device is not None and device.type == "mps":
+        device = torch.device("cpu")  # sums are made in float64, which Apple's GPUs lack
     x, y = real_tensor("x", x, device=device), real_tensor("y", y, device=device)
     if x.ndim < 2 or x.shape[-1] == 0:
         raise ValueError(
@@ -180,6 +188,6 @@ def regression_data(x: ArrayLike, y: ArrayLike) -> tuple[Tensor, Tensor]:
     return x.to(dtype).expand(*batch, *x.shape[-2:]), y.to(dtype).expand(*batch, rows)
 
 
-def column_hint(y: Tensor) -> str:
-    is_column = y.ndim > 1 and y.shape[-1] == 1
+def column_hint(y: ArrayLike) -> str:
+    is_column = len(y.shape) > 1 and y.shape[-1] == 1
     return "; for a column of targets pass y.squeeze(-1)" if is_column else ""

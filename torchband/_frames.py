@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-_UNLABELLED = (Tensor, np.ndarray, np.generic, float, int, list, tuple, str, type(None))
+_ARRAYS = (Tensor, np.ndarray)
+_UNLABELLED = (*_ARRAYS, np.generic, float, int, list, tuple, str, type(None))
 
 
 def column_names(value: Any) -> tuple[str, ...] | None:
@@ -15,6 +16,8 @@ def column_names(value: Any) -> tuple[str, ...] | None:
 
     None for anything else, and where no label is text, as with pandas' default 0, 1, 2.
     """
+    if isinstance(value, _ARRAYS):
+        return None
     if is_list_of_rows(value):
         return column_names(value[0])
     labels = [label for label, _ in columns(value) or ()]
@@ -28,7 +31,7 @@ def in_order(name: str, value: Any, names: Sequence[str] | None) -> Any:
 
     Where either side has no names, columns go by position and `value` comes back as it is.
     """
-    if names is None:
+    if names is None or isinstance(value, _ARRAYS):
         return value
     if is_list_of_rows(value):
         return [in_order(name, row, names) for row in value]
@@ -38,6 +41,16 @@ def in_order(name: str, value: Any, names: Sequence[str] | None) -> Any:
     _require_same_names(name, given, names)
     by_name = {str(label): column for label, column in columns(value) or ()}
     return {label: by_name[label] for label in names}
+
+
+def positions(
+    name: str, given: Sequence[str] | None, names: Sequence[str] | None
+) -> list[int] | None:
+    """Where each of `names` is among `given`. None where columns stay in their places."""
+    if given is None or names is None or tuple(given) == tuple(names):
+        return None
+    _require_same_names(name, given, names)
+    return [given.index(label) for label in names]
 
 
 def columns(value: Any) -> list[tuple[Any, Any]] | None:

@@ -1,16 +1,24 @@
 """Optimal designs: for a list of arms, what an orthonormal basis is for the ball."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
 from torchband import _checks
+from torchband._actions.exchange import best_after_exchanges, information_factor, loss
 from torchband._actions.frame import Frame, greatest_volume
-from torchband._linalg.triangular import inverse, log_det, triangularize
+from torchband._linalg.triangular import inverse
 
-_MOST_STEPS, _POLISHING_STEPS = 500, 6
+_MOST_STEPS = 500
+_POLISHING_STEPS = 6
+# Rounding a design to few pulls leaves many local optima, so the exchanges start afresh too.
+_FEW_PULLS_PER_DIMENSION = 4
+_MOST_RESTARTS = 20
+_RESTART_WORK = 10**8
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,27 +33,51 @@ class Design:
     weights: Tensor
     efficiency: float
     _features: Tensor = field(repr=False)
+    _metric: Tensor | None = field(default=None, repr=False)
 
     def round(self, n: int) -> Tensor:
-        """(K,): whole numbers of pulls that sum to n.
+        """(K,): whole numbers of pulls that sum to n, and that no exchange of one pull improves.
 
-        This is the efficient rounding of Pukelsheim and Rieder (1992). With fewer pulls than
-        the support has arms, it takes a basis and then the heaviest arms.
+        Exchanges start from the efficient rounding of Pukelsheim and Rieder (1992), so the result
+        is at least as good. They may bring in any arm. The same n always gives the same pulls.
         """
         n = _checks.integer("n", n, minimum=self._features.shape[1])
-        support = self.weights.nonzero().squeeze(-1)
-        weights = self.weights[support].cpu()
-        if n < len(support):
-            basis = greatest_volume(self._features[support.cpu()] * weights.sqrt().unsqueeze(-1))
-            chosen = weights.index_fill(0, basis, torch.inf).topk(n).indices
-            counts = torch.zeros_like(weights).index_fill(0, chosen, 1)
-        else:
-            counts = ((n - len(support) / 2) * weights).ceil()
-            while counts.sum() < n:
-                counts[(counts / weights).argmin()] += 1
-            while counts.sum() > n:
-                counts[((counts - 1) / weights).argmax()] -= 1
-        return support.new_zeros(len(self.weights)).index_copy(0, support, counts.to(support))
+        features, weights = self._features, self.weights.cpu()
+        starts = [_rounded(features, weights, n), *_random_starts(features, weights, n)]
+        counts = best_after_exchanges(features, starts, self._metric)
+        return counts.long().to(self.weights.device)
+
+
+def _rounded(features: Tensor, weights: Tensor, n: int) -> Tensor:
+    """With fewer pulls than the support has arms, a basis and then the heaviest arms."""
+    support = weights.nonzero().squeeze(-1)
+    shares = weights[support]
+    if n < len(support):
+        basis = greatest_volume(features[support] * shares.sqrt().unsqueeze(-1))
+        chosen = shares.index_fill(0, basis, torch.inf).topk(n).indices
+        counts = torch.zeros_like(shares).index_fill(0, chosen, 1)
+    else:
+        counts = ((n - len(support) / 2) * shares).ceil()
+        while counts.sum() < n:
+            counts[(counts / shares).argmin()] += 1
+        while counts.sum() > n:
+            counts[((counts - 1) / shares).argmax()] -= 1
+    return torch.zeros_like(weights).index_copy(0, support, counts)
+
+
+def _random_starts(features: Tensor, weights: Tensor, n: int) -> Iterator[Tensor]:
+    """Each a random basis, and other pulls drawn from the weights. Large problems get fewer."""
+    arms, rank = features.shape
+    if n > _FEW_PULLS_PER_DIMENSION * rank:
+        return
+    work = n * (n * arms * rank)  # about n exchanges, each weighing n pulls against every arm
+    random = np.random.default_rng(0)
+    for _ in range(min(_MOST_RESTARTS, _RESTART_WORK // work)):
+        basis = greatest_volume(features * torch.from_numpy(random.uniform(0.1, 1, (arms, 1))))
+        others = random.multinomial(n - rank, (weights / weights.sum()).numpy())
+        counts = torch.from_numpy(others).double()
+        counts[basis] += 1
+        yield counts
 
 
 def optimal_design(
@@ -86,16 +118,12 @@ def optimal_design(
         weights = _line_search(features, weights, proposal, metric)
     if certified < target:
         raise RuntimeError(f"efficiency={target} could not be certified, only {certified}")
-    return Design(best.to(matrix.device), min(certified, 1.0), features)
-
-
-def _information_factor(features: Tensor, weights: Tensor) -> Tensor:
-    return triangularize(features[weights > 0] * weights[weights > 0].sqrt().unsqueeze(-1))
+    return Design(best.to(matrix.device), min(certified, 1.0), features, metric)
 
 
 def _whiten(features: Tensor, weights: Tensor, metric: Tensor | None) -> tuple[Tensor, Tensor]:
     """The arms in coordinates where M = I, and how much each coordinate's variance counts."""
-    root = inverse(_information_factor(features, weights))
+    root = inverse(information_factor(features, weights))
     if metric is None:
         return features @ root, root.new_ones(len(root))
     _, scales, axes = torch.linalg.svd(metric @ root)
@@ -131,13 +159,11 @@ def _newton_proposal(
 def _line_search(
     features: Tensor, weights: Tensor, proposal: Tensor, metric: Tensor | None
 ) -> Tensor:
-    def loss(trial: Tensor) -> Tensor:
-        factor = _information_factor(features, trial)
-        return -log_det(factor) if metric is None else (metric @ inverse(factor)).norm().log()
-
-    allowed = loss(weights) + 1e-13  # the last steps gain less than the loss can resolve
+    allowed = (
+        loss(features, weights, metric) + 1e-13
+    )  # the last steps gain less than the loss can resolve
     for halvings in range(50):
         trial = weights.lerp(proposal, 0.5**halvings)
-        if loss(trial) <= allowed:
+        if loss(features, trial, metric) <= allowed:
             return trial
     return weights

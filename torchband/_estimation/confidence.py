@@ -1,7 +1,8 @@
 """Confidence ellipsoids from a summary of the data. docs/guarantees.md has the proofs."""
 
+import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
+from torch.linalg import solve_triangular, vector_norm
 
 from torchband import _checks
 from torchband._estimation import thresholds
@@ -29,8 +30,9 @@ def confidence_set(
     delta: float,
     norm_bound: float | None,
     method: str,
+    dtype: torch.dtype = torch.float64,
 ) -> Ellipsoid:
-    """Check the arguments of `Ridge.confidence_set`, and build the set that they ask for."""
+    """Check the arguments of `Ridge.confidence_set`, and build the set, in `dtype`."""
     delta = _checks.probability("delta", delta)
     _checks.one_of("method", method, ("auto", "paper"))
     if noise_std is not None:
@@ -41,12 +43,26 @@ def confidence_set(
     if method == "paper":
         regularizer.require_definite("for method='paper'")
     if noise_std is not None and norm_bound is not None and regularizer.is_definite:
-        return _about_ridge(summary, regularizer, noise_std, delta, norm_bound, method)
-    if method == "paper":
+        region = _about_ridge(summary, regularizer, noise_std, delta, norm_bound, method)
+    elif method == "paper":
         raise ValueError(
             f"method='paper' needs noise_std and norm_bound, got {noise_std} and {norm_bound}"
         )
-    return _about_least_squares(summary, regularizer, noise_std, delta)
+    else:
+        _require_bounded(
+            has_full_rank(summary.data_factor[..., :-1, :-1], summary.count, dtype),
+            "the rows do not span the space; add rows, or pass noise_std and norm_bound with a "
+            "positive definite regularizer",
+        )
+        region = _about_least_squares(summary, regularizer, noise_std, delta)
+    return region if dtype == region.center.dtype else _rounded(region, summary, dtype)
+
+
+def _rounded(region: Ellipsoid, summary: Summary, dtype: torch.dtype) -> Ellipsoid:
+    """The set in a narrower type, with room for the rounding of its centre and of the targets."""
+    center_size = vector_norm(region.factor.abs() @ region.center.abs().unsqueeze(-1), dim=(-2, -1))
+    radius = region.radius + summary.to(dtype).rounding + torch.finfo(dtype).eps * center_size
+    return Ellipsoid(region.center.to(dtype), region.factor.to(dtype), radius.to(dtype))
 
 
 def _about_ridge(
@@ -70,11 +86,6 @@ def _about_least_squares(
 ) -> Ellipsoid:
     """‖b − Gθ‖² in the (G + P)⁻¹ norm ≤ σ²Λ, where P is W₀, or I if W₀ is singular."""
     data = summary.data_factor[..., :-1, :-1]
-    _require_bounded(
-        has_full_rank(data, summary.count),
-        "the rows do not span the space; add rows, or pass noise_std and norm_bound with a "
-        "positive definite regularizer",
-    )
     mixture = regularizer if regularizer.is_definite else Regularizer.parse(1.0, data.shape[-1])
     mixture_factor = mixture.factor.to(data)
     relative = solve_triangular(mixture_factor, data, upper=True, left=False)
@@ -107,5 +118,6 @@ def _require_valid_weights(summary: Summary, noise_known: bool) -> None:
 
 def _require_bounded(bounded: Tensor, cause: str) -> None:
     if not _checks.holds(bounded):
-        entry = f" for batch entry {tuple((~bounded).nonzero()[0].tolist())}" * (bounded.ndim > 0)
+        index = tuple((~bounded).nonzero()[0].tolist())
+        entry = f" for batch entry {index}" if index else ""
         raise UnboundedSetError(f"the confidence set is still unbounded{entry}: {cause}")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular, vector_norm
 
-from torchband import _checks
+from torchband import _checks, _frames
 from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import inverse
 
@@ -19,15 +19,17 @@ class Ellipsoid:
         center: (*batch, d).
         factor: (*batch, d, d), upper triangular and invertible.
         radius: (*batch,).
+        feature_names: the names by which the columns of a frame are matched, or None.
     """
 
     center: Tensor
     factor: Tensor
     radius: Tensor
+    feature_names: tuple[str, ...] | None = None
 
     def contains(self, theta: _checks.ArrayLike) -> Tensor:
         """Whether each set holds `theta` (..., d), which broadcasts against `center`."""
-        theta = _like("theta", theta, self.center)
+        theta = _like("theta", _frames.in_order("theta", theta, self.feature_names), self.center)
         try:
             torch.broadcast_shapes(theta.shape[:-1], self.center.shape[:-1])
             fits = theta.shape[-1:] == self.center.shape[-1:]
@@ -44,10 +46,12 @@ class Ellipsoid:
 
     def upper_bound(self, x: _checks.ArrayLike) -> Tensor:
         """The largest ⟨x, θ⟩ in each set, with the shapes of `Ridge.width`."""
+        x = _frames.in_order("x", x, self.feature_names)
         return predict(self.center, x) + width(self.factor, x, self.radius)
 
     def lower_bound(self, x: _checks.ArrayLike) -> Tensor:
         """The smallest ⟨x, θ⟩ in each set, with the shapes of `Ridge.width`."""
+        x = _frames.in_order("x", x, self.feature_names)
         return predict(self.center, x) - width(self.factor, x, self.radius)
 
     @property
@@ -85,4 +89,6 @@ def _queries(x: _checks.ArrayLike, center: Tensor) -> tuple[Tensor, bool]:
 
 
 def _like(name: str, value: _checks.ArrayLike, center: Tensor) -> Tensor:
+    if torch.compiler.is_compiling():  # a graph cannot raise; a NaN shows in the result
+        return _checks.unchecked_tensor(name, value, dtype=center.dtype).to(center.device)
     return _checks.real_tensor(name, value, dtype=center.dtype, device=center.device)

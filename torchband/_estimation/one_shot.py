@@ -1,5 +1,7 @@
 """The ridge estimate as a differentiable function."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,7 @@ from torchband._estimation.regularizer import Regularizer, as_matrix
 from torchband._estimation.summary import summarize
 from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import inverse, least_squares
+from torchband._tracing import is_plain, uncompiled
 
 
 def ridge_estimate(
@@ -24,17 +27,41 @@ def ridge_estimate(
         (*batch, d), with the dtype and device of the data.
     """
     x, y = _checks.regression_data(x, y)
-    prior = Regularizer.parse(regularizer, x.shape[-1])
-    summary = summarize(x, y, prior)
-    summary.require_determined(prior)
-    estimate = least_squares(summary.ridge_factor)
-    matrix = as_matrix(_checks.real_tensor("regularizer", regularizer).to(x), x.shape[-1])
-    if not any(value.requires_grad for value in (x, y, matrix)):
+    given = _checks.real_tensor("regularizer", regularizer)
+    matrix = as_matrix(given.to(x), x.shape[-1])
+    factor = uncompiled(_RidgeFactor.apply)(x.detach(), y.detach(), given.detach())
+    estimate = least_squares(factor).to(x.dtype)
+    if all(map(is_plain, (x, y, matrix))):
         return estimate
     with full_precision(x.device):
-        root = inverse(summary.ridge_factor[..., :-1, :-1])
+        root = inverse(factor[..., :-1, :-1]).to(x.dtype)
         step = _newton_step(x, y, (matrix + matrix.mT) / 2, estimate, root)
     return estimate + (step - step.detach())
+
+
+class _RidgeFactor(torch.autograd.Function):
+    """The checked factor, with no gradient. The axis of a `vmap` becomes one more batch axis."""
+
+    @staticmethod
+    def forward(x: Tensor, y: Tensor, regularizer: Tensor) -> Tensor:
+        prior = Regularizer.parse(regularizer, x.shape[-1])
+        summary = summarize(x, y, prior, torch.float64)
+        summary.require_determined(prior, x.dtype)
+        return summary.ridge_factor
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """`torch.func` asks for it. There is no gradient to prepare."""
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Tensor) -> tuple[Tensor, int]:
+        x, y, regularizers = (
+            value.expand(info.batch_size, *value.shape) if axis is None else value.movedim(axis, 0)
+            for value, axis in zip(inputs, in_dims, strict=True)
+        )
+        if in_dims[-1] is None:
+            return _RidgeFactor.apply(x, y, inputs[-1]), 0
+        return torch.stack(list(map(_RidgeFactor.apply, x, y, regularizers))), 0
 
 
 def _newton_step(x: Tensor, y: Tensor, matrix: Tensor, start: Tensor, root: Tensor) -> Tensor:

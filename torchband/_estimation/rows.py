@@ -1,42 +1,141 @@
-"""The shapes that `Ridge.update` accepts."""
+"""The shapes that `Ridge.update` accepts, and its input in pieces of bounded size."""
 
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband import _arrays, _checks
+from torchband._linalg.blocks import rows_per_step
+
+Values = Tensor | np.ndarray | _arrays.Table
+_ENTRIES_IN_A_PIECE = 2**20
 
 
-def checked_rows(
-    x: _checks.ArrayLike, y: _checks.ArrayLike, weight: _checks.ArrayLike | None, like: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Rows [x y] (*batch, n, d + 1) and weights (*batch, n). The rank of y tells n from batch."""
-    batch, dim = tuple(like.shape[:-2]), like.shape[-1] - 1
-    weight = like.new_ones(()) if weight is None else weight
-    x, y, weight = (
-        _checks.real_tensor(name, value, dtype=like.dtype, device=like.device).detach()
-        for name, value in (("x", x), ("y", y), ("weight", weight))
+class Piece(NamedTuple):
+    """Some rows, in float64. They may be views of the input."""
+
+    x: Tensor
+    """(*batch, k, d)."""
+    y: Tensor
+    """(*batch, k, 1)."""
+    weight: Tensor | None
+    """(*batch, k), or None for all ones."""
+
+    def scaled(self, forgetting: float = 1.0) -> tuple[Tensor, Tensor]:
+        """x and y, times the square root of the weight that each row has after the last."""
+        scale = None if self.weight is None else self.weight.sqrt()
+        if forgetting < 1:
+            size = self.y.shape[-2]
+            ages = torch.arange(size - 1, -1, -1, dtype=self.y.dtype, device=self.y.device)
+            fading = forgetting ** (ages / 2)
+            scale = fading if scale is None else scale * fading
+        if scale is None:
+            return self.x, self.y
+        return self.x * scale.unsqueeze(-1), self.y * scale.unsqueeze(-1)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Features, targets and weights whose shapes fit. Their values are not looked at."""
+
+    x: Values
+    y: Values
+    weight: Values | None
+    batch: tuple[int, ...]
+
+    @classmethod
+    def read(
+        cls,
+        x: _checks.ArrayLike,
+        y: _checks.ArrayLike,
+        weight: _checks.ArrayLike | None,
+        batch: tuple[int, ...],
+        dim: int,
+    ) -> "Rows":
+        """The rank of y tells rows from batch axes."""
+        x, y, batch = _arrays.uncopied("x", x), _arrays.uncopied("y", y), tuple(batch)
+        row_axis = _row_axis(y, batch)
+        context = f"to match y {tuple(y.shape)} and dim={dim}"
+        _require_shape("x", x, batch, (*row_axis, dim), context)
+        if weight is not None:
+            weight = _arrays.uncopied("weight", weight)
+            if weight.shape:
+                _require_shape("weight", weight, batch, row_axis, context)
+        return cls(x, y, weight, batch)
+
+    @property
+    def size(self) -> int:
+        """The number of rows, n."""
+        return self.y.shape[-1] if self._has_row_axis else 1
+
+    def pieces(self, device: torch.device) -> Iterator[Piece]:
+        """The rows in turn, oldest first, so that memory does not grow with their number."""
+        columns = self.x.shape[-1] + 1
+        step = rows_per_step(columns, _ENTRIES_IN_A_PIECE // max(math.prod(self.batch), 1))
+        for start in range(0, self.size, step):
+            shape = (*self.batch, min(step, self.size - start))
+            part = slice(start, start + step) if self._has_row_axis else None
+            x = _widened("x", _take(self.x, (..., part, slice(None))), device)
+            y = _widened("y", _take(self.y, (..., part)), device)
+            weight = None
+            if self.weight is not None:
+                weight = _widened("weight", _take(self.weight, (..., part)), device).expand(shape)
+            yield Piece(x.expand(*shape, -1), y.expand(shape).unsqueeze(-1), weight)
+
+    @property
+    def _has_row_axis(self) -> bool:
+        return len(self.y.shape) > len(self.batch)
+
+
+def require_valid_values(
+    x: _checks.ArrayLike, y: _checks.ArrayLike, weight: _checks.ArrayLike | None, dtype: torch.dtype
+) -> None:
+    """Name the value, if there is one, that left the factors not finite."""
+    _checks.real_tensor("x", x, dtype=dtype)
+    _checks.real_tensor("y", y, dtype=dtype)
+    if weight is not None:
+        weight = _checks.real_tensor("weight", weight, dtype=dtype)
+        if not _checks.holds(weight >= 0):
+            raise ValueError(f"weight must not be negative, got {weight.min().item()}")
+
+
+def _row_axis(y: Values, batch: tuple[int, ...]) -> tuple[int, ...]:
+    shape = tuple(y.shape)
+    row_axis = shape[len(batch) :]
+    if len(shape) - len(batch) in (0, 1) and _checks.broadcasts_to(shape, batch + row_axis):
+        return row_axis
+    many = f"({', '.join(map(str, batch))}, n)" if batch else "(n,)"
+    raise ValueError(
+        f"y must have shape {batch} for one row or {many} for n rows, "
+        f"got {shape}{_checks.column_hint(y)}"
     )
-    row_axis = tuple(y.shape[len(batch) :])
-    if (
-        y.ndim < len(batch)
-        or len(row_axis) > 1
-        or not _checks.broadcasts_to(y.shape, batch + row_axis)
-    ):
-        raise ValueError(
-            f"y must have shape {batch} for one row or ({', '.join([*map(str, batch), 'n'])}"
-            f"{'' if batch else ','}) for n rows, got {tuple(y.shape)}{_checks.column_hint(y)}"
-        )
-    for name, value, tail in (("x", x, (*row_axis, dim)), ("weight", weight, row_axis)):
-        lead = value.ndim - len(tail)
-        fits = value.shape[lead:] == tail and _checks.broadcasts_to(value.shape[:lead], batch)
-        if not (fits and lead in (0, len(batch))) and (name, value.ndim) != ("weight", 0):
-            raise ValueError(
-                f"{name} must have shape {batch + tail}{f' or {tail}' if batch else ''} to match "
-                f"y {tuple(y.shape)} and dim={dim}, got {tuple(value.shape)}"
-            )
-    if not _checks.holds(weight >= 0):
-        raise ValueError(f"weight must not be negative, got {weight.min().item()}")
-    shape = batch + row_axis
-    rows = torch.cat([x.expand(*shape, dim), y.expand(shape).unsqueeze(-1)], dim=-1)
-    weight = weight.expand(shape)
-    return (rows, weight) if row_axis else (rows.unsqueeze(-2), weight.unsqueeze(-1))
+
+
+def _require_shape(
+    name: str, value: Values, batch: tuple[int, ...], tail: tuple[int, ...], context: str
+) -> None:
+    """Either all batch axes lead `tail`, or none does."""
+    shape = tuple(value.shape)
+    lead, rest = shape[: len(batch)], shape[len(batch) :]
+    if shape == tail:
+        return
+    if len(lead) == len(batch) and rest == tail and _checks.broadcasts_to(lead, batch):
+        return
+    wanted = f"{batch + tail} or {tail}" if batch else tail
+    raise ValueError(f"{name} must have shape {wanted} {context}, got {shape}")
+
+
+def _take(values: Values, index: tuple[object, ...]) -> Tensor | np.ndarray:
+    """`values[index]`, where a lone number stands for all rows."""
+    return values[index] if values.shape else values[...]  # type: ignore[index]
+
+
+def _widened(name: str, values: Tensor | np.ndarray, device: torch.device) -> Tensor:
+    if isinstance(values, np.ndarray):
+        values = _arrays.shared_if_possible(values)
+    return _checks.unchecked_tensor(name, values, dtype=torch.float64).detach().to(device)

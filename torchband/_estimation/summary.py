@@ -1,5 +1,6 @@
 """All that a ridge regression must remember of its rows."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,17 @@ from torch import Tensor
 
 from torchband import _checks
 from torchband._estimation.regularizer import Regularizer
-from torchband._linalg.triangular import add_row, has_full_rank, triangularize
+from torchband._estimation.rows import Piece, Rows
+from torchband._linalg.blocks import with_block
+from torchband._linalg.triangular import add_row, has_full_rank, relative_rounding, triangularize
+from torchband._tracing import unmapped
+
+# A feature's ties to the others fade as the square of its own size, and below this underflow.
+_FORGOTTEN = 1e-140
+# Under forgetting, an estimate that rounding may move by more than this share is refused.
+_MOST_ROUNDING = 1e-3
+_MOST_SORTED_ENTRIES = 2**14
+_WIDEST_SORTED_RANGE = 1e8
 
 
 class Summary(NamedTuple):
@@ -33,76 +44,141 @@ class Summary(NamedTuple):
         counts = (zeros.long(), zeros.long())
         return cls(torch.zeros_like(prior), prior, *counts, zeros.clone(), zeros.clone())
 
-    def with_rows(
-        self, rows: Tensor, weight: Tensor, regularizer: Regularizer, forgetting: float = 1.0
-    ) -> "Summary":
-        """After rows [x y] (*batch, n, d + 1) with weights (*batch, n), oldest first."""
-        size = rows.shape[-2]
-        if size == 0:
+    def with_rows(self, rows: Rows, regularizer: Regularizer, forgetting: float = 1.0) -> "Summary":
+        """After more rows, oldest first, in float64. A bad value leaves the factors not finite."""
+        if rows.size == 0:
             return self
-        rows, past = rows * weight.sqrt().unsqueeze(-1), self.data_factor
-        if forgetting < 1:
-            ages = torch.arange(size - 1, -1, -1, dtype=rows.dtype, device=rows.device)
-            rows = rows * (forgetting ** (ages / 2)).unsqueeze(-1)
-            past = past * forgetting ** (size / 2)
-        if size == 1 and forgetting == 1:
-            data, ridge = add_row(torch.stack([past, self.ridge_factor]), rows[..., 0, :])
-        else:
-            data = add_row(past, rows[..., 0, :]) if size == 1 else triangularize(past, rows)
-            ridge = triangularize(data, regularizer.rows(data))
-        return Summary(
-            data,
-            ridge,
-            self.count + size,
-            self.weighted_count + (weight > 0).sum(-1),
-            self.log_weight + torch.where(weight > 0, weight, 1.0).log().sum(-1),
-            torch.maximum(self.max_weight, weight.amax(-1)),
-        )
+        summary = self
+        for piece in rows.pieces(self.count.device):
+            data = _data_factor_after(summary.data_factor, piece, forgetting)
+            summary = summary._counted(piece)._replace(data_factor=data)
+        if rows.size == 1 and forgetting == 1:
+            ridge = add_row(self.ridge_factor, torch.cat(piece.scaled(), dim=-1).squeeze(-2))
+            return summary._replace(ridge_factor=ridge)
+        return summary._regularized(regularizer)
 
-    def merged(self, other: "Summary", regularizer: Regularizer) -> "Summary":
-        data = triangularize(self.data_factor, other.data_factor)
-        return Summary(
-            data,
-            triangularize(data, regularizer.rows(data)),
-            self.count + other.count,
-            self.weighted_count + other.weighted_count,
-            self.log_weight + other.log_weight,
-            torch.maximum(self.max_weight, other.max_weight),
-        )
+    def merged(self, others: Iterable["Summary"], regularizer: Regularizer) -> "Summary":
+        """With the rows of `others`. No `ridge_factor` is read."""
+        summary = self
+        for other in others:
+            summary = summary._replace(
+                data_factor=with_block(summary.data_factor, other.data_factor),
+                count=summary.count + other.count,
+                weighted_count=summary.weighted_count + other.weighted_count,
+                log_weight=summary.log_weight + other.log_weight,
+                max_weight=torch.maximum(summary.max_weight, other.max_weight),
+            )
+        return summary._regularized(regularizer)
+
+    def to(self, dtype: torch.dtype) -> "Summary":
+        if dtype == self.data_factor.dtype:
+            return self
+        return Summary(*(part.to(dtype) if part.is_floating_point() else part for part in self))
 
     @property
     def rounding(self) -> Tensor:
-        """(*batch,): an allowance, in the units of y, for the rounding of all updates so far."""
+        """(*batch,): an allowance, in the units of y, for the rounding of data and updates."""
         targets = self.data_factor[..., -1]
-        updates = (self.count + targets.shape[-1]).to(targets)
-        return 2 * torch.finfo(targets.dtype).eps * targets.norm(dim=-1) * updates.sqrt()
+        of_data = torch.finfo(targets.dtype).eps ** 2 * targets.shape[-1]
+        of_updates = torch.finfo(torch.float64).eps ** 2 * self.count.to(targets)
+        return 2 * targets.norm(dim=-1) * (of_data + of_updates).sqrt()
 
-    def require_finite(self) -> None:
-        if not _checks.holds(self.ridge_factor.isfinite()):
+    def fits(self, dtype: torch.dtype) -> bool:
+        """Whether the factors are finite in `dtype`. It reads from the device once."""
+        factor = self.ridge_factor
+        # A sum shows any NaN or infinity, in one quick pass over any layout.
+        size = factor.sum() if dtype == torch.float64 else factor.abs().amax()
+        return _checks.holds(size.abs() <= torch.finfo(dtype).max)
+
+    def require_finite(self, dtype: torch.dtype) -> None:
+        if not self.fits(dtype):
             raise ValueError(
-                f"x, y and weight must be small enough for {self.ridge_factor.dtype}, "
+                f"x, y and weight must be small enough for {dtype}, "
                 "got values whose sums overflow; rescale them"
             )
 
-    def require_determined(self, regularizer: Regularizer) -> None:
-        """Raise unless W is invertible."""
+    def is_determined(self, dtype: torch.dtype | None = None, discounted: bool = False) -> Tensor:
+        """(*batch,): whether W is invertible, beyond the rounding of data in `dtype`."""
+        spans = has_full_rank(self.ridge_factor[..., :-1, :-1], self.count, dtype)
+        if not discounted:
+            return spans
+        # What faded rows say of a direction drowns in rounding long before W looks singular.
+        return spans & ~(relative_rounding(self.ridge_factor) > _MOST_ROUNDING)
+
+    def require_determined(
+        self, regularizer: Regularizer, dtype: torch.dtype | None = None, discounted: bool = False
+    ) -> None:
+        """Raise unless W₀ is definite or `is_determined` holds."""
         if regularizer.is_definite:
             return
-        determined = has_full_rank(self.ridge_factor[..., :-1, :-1], self.count)
-        if not _checks.holds(determined):
-            index = tuple((~determined).nonzero()[0].tolist())
-            raise ValueError(
-                f"the data do not determine the estimate yet: the regularizer is singular, and "
-                f"the {int(self.count[index])} rows{f' of batch entry {index}' if index else ''} "
-                "do not span the directions that it leaves free; add rows, drop collinear "
-                "features or use a positive regularizer"
+        determined = self.is_determined(dtype, discounted)
+        if _checks.holds(determined):
+            return
+        index = tuple((~unmapped(determined)).nonzero()[0].tolist())
+        entry = f" of batch entry {index}" if index else ""
+        faded = ", as far as they are not forgotten," if discounted else ""
+        raise ValueError(
+            f"the data do not determine the estimate yet: the regularizer is singular, and the "
+            f"{int(unmapped(self.count).max())} rows{entry}{faded} do not span the directions "
+            "that it leaves free; add rows, drop collinear features or use a positive regularizer"
+        )
+
+    def _counted(self, piece: Piece) -> "Summary":
+        size, weight = piece.y.shape[-2], piece.weight
+        summary = self._replace(count=self.count + size)
+        if weight is None:
+            return summary._replace(
+                weighted_count=self.weighted_count + size, max_weight=self.max_weight.clamp_min(1)
             )
+        return summary._replace(
+            weighted_count=self.weighted_count + (weight > 0).sum(-1),
+            log_weight=self.log_weight + torch.where(weight > 0, weight, 1.0).log().sum(-1),
+            max_weight=torch.maximum(self.max_weight, weight.amax(-1)),
+        )
+
+    def _regularized(self, regularizer: Regularizer) -> "Summary":
+        data = self.data_factor
+        ridge = with_block(data, regularizer.rows(data)) if regularizer.rank else data.clone()
+        return self._replace(ridge_factor=ridge)
 
 
-def summarize(x: Tensor, y: Tensor, regularizer: Regularizer) -> Summary:
-    """The summary of checked, unweighted data x (*batch, n, d) and y (*batch, n)."""
-    rows = torch.cat([x, y.unsqueeze(-1)], dim=-1).detach()
-    empty = Summary.empty(regularizer, y.new_zeros(y.shape[:-1]))
-    summary = empty.with_rows(rows, torch.ones_like(y), regularizer)
-    summary.require_finite()
-    return summary
+def summarize(
+    x: Tensor, y: Tensor, regularizer: Regularizer, dtype: torch.dtype | None = None
+) -> Summary:
+    """The summary of checked, unweighted data x (*batch, n, d) and y (*batch, n).
+
+    It is made in float64, and rounded once to `dtype`, by default that of the data.
+    """
+    batch = y.shape[:-1]
+    empty = Summary.empty(regularizer, y.new_zeros(batch, dtype=torch.float64))
+    summary = empty.with_rows(Rows.read(x, y, None, batch, x.shape[-1]), regularizer)
+    summary.require_finite(y.dtype)
+    return summary.to(dtype or y.dtype)
+
+
+def _data_factor_after(data: Tensor, piece: Piece, forgetting: float) -> Tensor:
+    size = piece.y.shape[-2]
+    parts = piece.scaled(forgetting)
+    if forgetting < 1:
+        data = data * forgetting ** (size / 2)
+    if size == 1:
+        data = add_row(data, torch.cat(parts, dim=-1).squeeze(-2))
+    elif forgetting == 1 and _is_whole_small_table(data, piece):
+        data = triangularize(data, torch.cat(parts, dim=-1))
+    else:
+        data = with_block(data, *parts)
+    if forgetting < 1:
+        data = data.masked_fill(data.abs().amax(-2, keepdim=True) < _FORGOTTEN, 0)
+    return data
+
+
+def _is_whole_small_table(data: Tensor, piece: Piece) -> bool:
+    """Whether these are the first rows, few enough to sort, and none faint beside the others.
+
+    Sorted, they give the same digits in any order, and n rows leave exact zeros past rank n.
+    """
+    is_small = data.is_cpu and piece.x.numel() <= _MOST_SORTED_ENTRIES
+    if not is_small or piece.weight is not None or data.any():
+        return False
+    sizes = piece.x.abs().amax(-1)
+    return bool((sizes.amin(-1) * _WIDEST_SORTED_RANGE >= sizes.amax(-1)).all())

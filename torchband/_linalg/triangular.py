@@ -1,35 +1,72 @@
 """Upper-triangular factors R with RᵀR = AᵀA, built from the rows of A without forming AᵀA."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular, vector_norm
+
+from torchband._linalg.batched import substitute
+from torchband._linalg.blocks import fit_for_batched_qr, upper_factor
+from torchband._linalg.givens import add_rows_in_place
+from torchband._tracing import host_array, is_plain
+
+# Up to this many, a loop over problems costs less than the torch calls for one column.
+_FEW_PROBLEMS = 16
+# From this many on, problems lie last in memory, so that each torch call runs along them.
+_MANY_PROBLEMS = 64
 
 
 def triangularize(*blocks: Tensor) -> Tensor:
     """The (..., m, m) factor of row blocks (..., n, m), with a non-negative diagonal."""
     batch = torch.broadcast_shapes(*(block.shape[:-2] for block in blocks))
     rows = torch.cat([block.expand(*batch, *block.shape[-2:]) for block in blocks], dim=-2)
+    rows = fit_for_batched_qr(rows)
     # Householder QR loses a light row, such as the regularizer's, that comes before a heavy one.
     order = rows.abs().amax(-1).argsort(dim=-1, descending=True, stable=True)
     rows = rows.gather(-2, order.unsqueeze(-1).expand_as(rows))
     missing = max(rows.shape[-1] - rows.shape[-2], 0)
-    factor = torch.linalg.qr(torch.nn.functional.pad(rows, (0, 0, 0, missing)), mode="r").R
-    return torch.where(diagonal(factor).unsqueeze(-1) < 0, -factor, factor)
+    return upper_factor(torch.nn.functional.pad(rows, (0, 0, 0, missing)))
 
 
 def add_row(factor: Tensor, row: Tensor) -> Tensor:
-    """The factor after one more row (..., m), by Givens rotations in O(m²)."""
+    """The factor after one more row (..., m), by Givens rotations in O(m²). It has no gradient."""
     row = row.expand(factor.shape[:-1])
-    rotated = []
-    for column, upper in enumerate(factor.unbind(-2)):
-        pivot, entry = upper.narrow(-1, column, 1), row.narrow(-1, column, 1)
-        radius = torch.hypot(pivot, entry)
-        empty = radius == 0
-        radius = radius + empty
-        cosine, sine = (pivot + empty) / radius, entry / radius
-        rotated.append(torch.addcmul(cosine * upper, sine, row))
-        row = torch.addcmul(cosine * row, sine, upper, value=-1)
-    return torch.stack(rotated, dim=-2).triu()
+    if row.shape[:-1].numel() <= _FEW_PROBLEMS and row.dtype == torch.float64 and is_plain(row):
+        factors, rows = host_array(factor), host_array(row)
+        if factors is not None and rows is not None:
+            size = rows.shape[-1]
+            factors = np.array(factors, dtype=np.float64, order="C")
+            add_rows_in_place(factors.reshape(-1, size, size), rows.copy().reshape(-1, size))
+            return torch.from_numpy(factors)
+    return _add_row_in_torch(factor, row)
+
+
+def _add_row_in_torch(factor: Tensor, row: Tensor) -> Tensor:
+    result = _empty_with_problems_last(factor, axes=2)
+    rest = _empty_with_problems_last(row, axes=1).copy_(row)
+    for column in range(factor.shape[-1]):
+        pivot, entry = factor[..., column, column, None], rest[..., column, None]
+        radius = torch.hypot(pivot, entry, out=result[..., column, column, None])
+        # Two zeros need no rotation. Any other NaN reaches the result through the radius.
+        cosine = (pivot / radius).nan_to_num_(1.0)
+        sine = (entry / radius).nan_to_num_(0.0)
+        upper, lower = factor[..., column, column + 1 :], rest[..., column + 1 :]
+        torch.mul(upper, cosine, out=result[..., column, column + 1 :]).addcmul_(sine, lower)
+        lower.mul_(cosine).addcmul_(sine, upper, value=-1)
+        result[..., column, :column] = 0
+    return result
+
+
+def _empty_with_problems_last(like: Tensor, axes: int) -> Tensor:
+    """An empty tensor shaped like `like`, whose last `axes` axes belong to one problem."""
+    batch, own = like.shape[:-axes], like.shape[-axes:]
+    if batch.numel() < _MANY_PROBLEMS:
+        return like.new_empty(like.shape)
+    if like.is_cpu and like.dtype == torch.float64:
+        memory = torch.from_numpy(np.empty(own + batch))  # NumPy asks for huge pages
+    else:
+        memory = like.new_empty(own + batch)
+    return memory.movedim(tuple(range(axes)), tuple(range(-axes, 0)))
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -56,20 +93,50 @@ def eigenvalues(factor: Tensor) -> Tensor:
 
 def least_squares(augmented: Tensor) -> Tensor:
     """The minimiser of ‖Aθ − y‖, from the factor of [A y]."""
-    return solve_triangular(augmented[..., :-1, :-1], augmented[..., :-1, -1:], upper=True)[..., 0]
+    factor, targets = augmented[..., :-1, :-1], augmented[..., :-1, -1]
+    if is_plain(augmented) and augmented.ndim > 2 and augmented.stride(-3) == 1:
+        solved = substitute(factor.flatten(end_dim=-3), targets.flatten(end_dim=-2))
+        return solved.contiguous().view(targets.shape)
+    return solve_triangular(factor, targets.unsqueeze(-1), upper=True)[..., 0]
 
 
-def has_full_rank(factor: Tensor, rows: Tensor) -> Tensor:
-    """Whether the columns are independent beyond the rounding of `rows` updates, in any units."""
-    size = factor.shape[-1]
-    scaled = factor / factor.abs().amax(-2, keepdim=True)
-    scaled = scaled / vector_norm(scaled, dim=-2, keepdim=True)
+def has_full_rank(factor: Tensor, rows: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Whether the columns are independent beyond rounding, in any units.
+
+    That is the rounding of data in `dtype`, by default the factor's, and of `rows` updates,
+    which are made in float64.
+    """
+    of_data = torch.finfo(dtype or factor.dtype).eps * factor.shape[-1]
+    of_updates = torch.finfo(torch.float64).eps * rows.sqrt()
+    return independence(factor) > 2 * (of_data + of_updates)  # false for NaN
+
+
+def column_norms(factor: Tensor) -> Tensor:
+    """(..., m), even where the squares of the entries are out of range. NaN for all zeros."""
+    largest = factor.abs().amax(-2, keepdim=True)
+    return vector_norm(factor / largest, dim=-2) * largest.squeeze(-2)
+
+
+def independence(factor: Tensor) -> Tensor:
+    """About the least singular value, with columns of unit length. NaN for a zero pivot."""
+    scaled = factor / column_norms(factor).unsqueeze(-2)
     # The diagonal can hide a dependence. Inverse iteration finds it in O(m²).
-    probe = torch.arange(1, size + 1, dtype=factor.dtype, device=factor.device).sin()
+    probe = torch.arange(1, factor.shape[-1] + 1, dtype=factor.dtype, device=factor.device).sin()
     probe = probe.unsqueeze(-1).expand(*factor.shape[:-1], 1)
     for matrix, upper in ((scaled.mT, False), (scaled, True)) * 2:
         probe = probe / vector_norm(probe, dim=-2, keepdim=True)
         probe = solve_triangular(matrix, probe, upper=upper)
-    smallest_singular_value = 1 / vector_norm(probe, dim=(-2, -1))
-    rounding = 2 * torch.finfo(factor.dtype).eps * (size + rows.sqrt())
-    return smallest_singular_value > rounding  # false for the NaN that a zero pivot gives
+    return 1 / vector_norm(probe, dim=(-2, -1))
+
+
+def relative_rounding(augmented: Tensor) -> Tensor:
+    """About how far rounding moves `least_squares`, against its own size and the targets'.
+
+    This is Wedin's first-order bound, with columns of unit length (Higham, Accuracy and
+    Stability of Numerical Algorithms, Theorem 20.1). It is NaN where all targets are zero.
+    """
+    factor, residual = augmented[..., :-1, :-1], augmented[..., -1, -1]
+    norms = column_norms(augmented)
+    size = vector_norm(least_squares(augmented) * norms[..., :-1], dim=-1) + norms[..., -1]
+    condition = 1 / independence(factor)
+    return torch.finfo(factor.dtype).eps * condition * (1 + condition * residual / size)

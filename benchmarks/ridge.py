@@ -1,0 +1,152 @@
+"""`Ridge` beside its peers, in float64. Each pair takes turns, and must agree on the result.
+
+python benchmarks/ridge.py [--without-fast] [rows] [blocks] [batch] [memory]
+"""
+
+import argparse
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from common import describe_machine, medians, report
+from torch import Tensor
+
+import torchband as tb
+
+Line = tuple[object, ...]
+HEADER = ("Work", "Peer", "Peer's time", "Ridge's time", "Ratio", "Largest difference")
+UNITS = {"µs": 1e6, "ms": 1e3}
+AGREEMENT = 1e-8
+
+PEAK_MEMORY = """
+import resource, sys, numpy as np, pandas as pd, torch, torchband as tb
+def peak():
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+kind, rows = sys.argv[1], int(sys.argv[2])
+random = np.random.default_rng(0)
+x, y = random.normal(size=(rows, 20)), random.normal(size=rows)
+x = {"array": x, "tensor": torch.from_numpy(x), "frame": pd.DataFrame(x, copy=False)}[kind]
+tb.Ridge(20).update(x[:1000], y[:1000])
+before = peak()
+tb.Ridge(20).update(x, y).estimate
+print((peak() - before) / 1e6)
+"""
+
+
+def race(
+    peer: Callable[[], object], ours: Callable[[], object], unit: str, calls: int = 1
+) -> tuple[str, str, float, str]:
+    """Both times for one of `calls`, their ratio, and how far the results are apart."""
+    difference = np.abs(np.asarray(peer()) - np.asarray(ours())).max()
+    if not difference < AGREEMENT:
+        raise AssertionError(f"the results differ by {difference}")
+    times = medians({"peer": peer, "ours": ours}, repeats=7)
+    shown = [f"{time / calls * UNITS[unit]:,.1f} {unit}" for time in times.values()]
+    return shown[0], shown[1], times["ours"] / times["peer"], f"{difference:.0e}"
+
+
+def one_row(dim: int, rows: int) -> Line:
+    """Each library gets rows in its own form: dicts for river, tensors for `Ridge`."""
+    from river.linear_model import BayesianLinearRegression
+
+    random = np.random.default_rng(0)
+    x, y = random.normal(size=(rows, dim)), random.normal(size=rows).tolist()
+    dicts = [dict(enumerate(row)) for row in x.tolist()]
+    tensors = torch.from_numpy(x).unbind()
+
+    def peer() -> list[float]:
+        model, predictions = BayesianLinearRegression(alpha=1, beta=1), []
+        for row, target in zip(dicts, y, strict=True):
+            model.learn_one(row, target)
+            predictions.append(model.predict_one(row))
+        return predictions
+
+    def ours() -> list[float]:
+        ridge, predictions = tb.Ridge(dim), []
+        for row, target in zip(tensors, y, strict=True):
+            ridge.update(row, target)
+            predictions.append(ridge(row).item())
+        return predictions
+
+    return f"One row and a prediction, d = {dim}", "river", *race(peer, ours, "µs", rows)
+
+
+def block(rows: int, dim: int) -> Line:
+    from sklearn.linear_model import Ridge
+
+    random = np.random.default_rng(0)
+    x, y = random.normal(size=(rows, dim)), random.normal(size=rows)
+    result = race(
+        lambda: Ridge(alpha=1, fit_intercept=False).fit(x, y).coef_,
+        lambda: tb.Ridge(dim).update(x, y).estimate,
+        "ms",
+    )
+    return f"A block of {rows:,} × {dim}, and its estimate", "scikit-learn", *result
+
+
+def batch(problems: int = 10**5, dim: int = 5, rounds: int = 5) -> Line:
+    generator = torch.Generator().manual_seed(0)
+    data = torch.randn(rounds, problems, dim + 1, generator=generator, dtype=torch.float64)
+    rows = [(part[:, :-1].contiguous(), part[:, -1].contiguous()) for part in data]
+    inverse = torch.eye(dim, dtype=torch.float64).repeat(problems, 1, 1)
+    theta = torch.zeros(problems, dim, dtype=torch.float64)
+    ridge = tb.Ridge(dim, batch_shape=(problems,))
+
+    def peer() -> Tensor:
+        for x, y in rows:
+            direction = (inverse @ x.unsqueeze(-1)).squeeze(-1)
+            gain = direction / (1 + torch.linalg.vecdot(direction, x)).unsqueeze(-1)
+            theta.addcmul_(gain, (y - torch.linalg.vecdot(x, theta)).unsqueeze(-1))
+            inverse.addcmul_(gain.unsqueeze(-1), direction.unsqueeze(-2), value=-1)
+        return theta
+
+    def ours() -> Tensor:
+        for x, y in rows:
+            estimate = ridge.update(x, y).estimate
+        return estimate
+
+    work = f"One row and the estimate, {problems:,} problems, d = {dim}"
+    return work, "Sherman–Morrison in torch", *race(peer, ours, "ms", rounds)
+
+
+def speeds(parts: list[str]) -> Iterator[Line]:
+    if "rows" in parts:
+        yield from map(one_row, (5, 20, 100, 500), (5000, 3000, 1000, 200))
+    if "blocks" in parts:
+        yield from map(block, (10**6, 20_000), (20, 512))
+    if "batch" in parts:
+        yield batch()
+
+
+def extra_megabytes(kind: str, rows: int) -> float:
+    """How far a block raises the peak memory of a new process that already holds it."""
+    command = [sys.executable, "-c", PEAK_MEMORY, kind, str(rows)]
+    return float(subprocess.run(command, capture_output=True, check=True).stdout)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["rows", "blocks", "batch", "memory"])
+    parser.add_argument("--without-fast", action="store_true", help="hide Numba")
+    options = parser.parse_args()
+    if options.without_fast:
+        sys.modules["numba"] = None  # type: ignore[assignment]
+    describe_machine()
+    report("Speed", HEADER, speeds(options.parts))
+    if "memory" in options.parts:
+        sizes = (300_000, 3_000_000)
+        report(
+            "Memory beyond the input, in MB, at d = 20",
+            ("Input", *(f"{rows:,} rows" for rows in sizes)),
+            (
+                (kind, *(extra_megabytes(kind, rows) for rows in sizes))
+                for kind in ("array", "tensor", "frame")
+            ),
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,169 @@
+"""How a `Ridge` keeps its state through whatever torch does to a module.
+
+The state is buffers and nothing derived from them, so whoever writes to buffers, as weight
+averaging does, is obeyed. Each update replaces them, so a tensor handed out never changes.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchband import _checks
+from torchband._estimation import ranks, stored
+from torchband._estimation.settings import Settings
+from torchband._estimation.summary import Summary
+
+# State that was made in inference mode could never again take part in a gradient.
+ordinary_tensors = torch.inference_mode(False)
+# The buffers for the rows since the last `all_reduce`, by their fields in a `Summary`.
+_UNSHARED = {field: f"unshared_{field}" for field in Summary._fields if field != "ridge_factor"}
+
+
+class SummaryModule(nn.Module):
+    """A `Summary` in float64, with its settings and its record of `all_reduce`."""
+
+    _buffers: dict[str, Tensor]  # type: ignore[assignment]  # none of them is None
+
+    @ordinary_tensors
+    def __init__(self, settings: Settings, device: torch.device) -> None:
+        super().__init__()
+        self._settings = settings
+        self._has_reduced = False
+        self._kept: dict[str, Tensor] | None = None
+        self._result_device: torch.device | None = None
+        zeros = torch.zeros(settings.batch_shape, dtype=torch.float64, device=device)
+        # Not by register_buffer, which refuses the name of a property.
+        self._buffers.update(Summary.empty(settings.regularizer, zeros)._asdict())
+        self._record(ranks.Reduction())
+        self.register_buffer("owner", zeros.new_zeros(()), persistent=False)
+        self.register_state_dict_pre_hook(_before_saving)
+        self.register_state_dict_post_hook(_after_saving)
+        self.register_load_state_dict_pre_hook(_before_loading)
+        self.register_load_state_dict_post_hook(_after_loading)
+
+    def named_modules(self, *arguments: Any, **options: Any) -> Iterator[tuple[str, nn.Module]]:
+        # DistributedDataParallel comes by here for the buffers, each time before it overwrites
+        # them with rank 0's. A stamp shows when it has, and a copy keeps this rank's rows.
+        rank = None if torch.compiler.is_compiling() else ranks.rank_among_several()
+        if rank is not None:
+            self._keep_copy(rank)
+        return super().named_modules(*arguments, **options)
+
+    @property
+    def _state(self) -> dict[str, Tensor]:
+        """This rank's own buffers, with no read from the device."""
+        if self._kept is None:
+            return self._buffers
+        own = ranks.is_own(self._buffers, self._kept)
+        return {key: self._buffers[key].where(own, kept) for key, kept in self._kept.items()}
+
+    @property
+    def _summary(self) -> Summary:
+        state = self._state
+        return Summary(*[state[field] for field in Summary._fields])
+
+    @property
+    def _unshared(self) -> Summary:
+        """The rows since the last `all_reduce`. Its `ridge_factor` is a stand-in."""
+        state = self._state
+        return self._summary._replace(**{field: state[key] for field, key in _UNSHARED.items()})
+
+    def _store(self, summary: Summary, unshared: Summary | None = None) -> None:
+        self._replace(summary._asdict())
+        if unshared is not None:
+            self._replace({key: getattr(unshared, field) for field, key in _UNSHARED.items()})
+
+    def _replace(self, buffers: dict[str, Tensor]) -> None:
+        if self._kept is not None:
+            self._buffers.update(self._state)
+            self._kept = None
+        self._buffers.update(buffers)
+
+    def _record(self, reduction: ranks.Reduction) -> None:
+        """Note that all rows so far are shared."""
+        for field, key in _UNSHARED.items():
+            self._buffers[key] = torch.zeros_like(self._buffers[field])
+        self._buffers["reduction"] = self._buffers["max_weight"].new_tensor(reduction)
+        self._has_reduced = bool(reduction.latest)
+
+    def _result(self, value: Tensor) -> Tensor:
+        return value.to(self._settings.dtype).to(device=self._result_device)
+
+    @ordinary_tensors
+    def _keep_copy(self, rank: int) -> None:
+        self._reclaim()
+        self._buffers["owner"].fill_(rank)
+        self._kept = {key: buffer.clone() for key, buffer in self._buffers.items()}
+
+    def _reclaim(self) -> None:
+        """Undo any overwriting by another rank."""
+        if self._kept is not None and not _checks.holds(ranks.is_own(self._buffers, self._kept)):
+            self._buffers.update(self._kept)
+        self._kept = None
+
+    @ordinary_tensors
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        settings, count = self._settings, self._buffers["count"]
+        probe = fn(torch.empty(0, dtype=settings.dtype, device=self._result_device or count.device))
+        dtype = _checks.float_dtype("a Ridge's dtype", probe.dtype)
+        self._reclaim()
+        # Apple's GPUs have no float64, so only results go there.
+        self._result_device = probe.device if probe.device.type == "mps" else None
+        device = torch.device("cpu") if self._result_device else probe.device
+
+        def keeping_dtype(buffer: Tensor) -> Tensor:
+            if self._result_device is None and (moved := fn(buffer)).dtype == buffer.dtype:
+                return moved
+            return buffer.to(device)
+
+        super()._apply(keeping_dtype, recurse)
+        self._settings = replace(settings, dtype=dtype)
+        self._place_regularizer()
+        return self
+
+    def _place_regularizer(self) -> None:
+        """Keep its rows on the state's device, and on no other."""
+        regularizer = replace(self._settings.regularizer)
+        regularizer.rows(self._buffers["data_factor"])
+        self._settings = replace(self._settings, regularizer=regularizer)
+
+
+@ordinary_tensors
+def _before_saving(module: SummaryModule, *_: Any) -> None:
+    module._reclaim()
+    # safetensors takes no other layout.
+    module._buffers.update({key: buffer.contiguous() for key, buffer in module._buffers.items()})
+
+
+def _after_saving(module: SummaryModule, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for key, tensor in stored.settings_as_tensors(module._settings).items():
+        state[prefix + key] = tensor.to(module._buffers["count"].device)
+
+
+@ordinary_tensors
+def _before_loading(module: SummaryModule, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Refuse before anything is copied: torch would load the entries that fit, and then raise."""
+    buffers = {key: buffer for key, buffer in module._buffers.items() if key != "owner"}
+    keys = [*buffers, *stored.settings_as_tensors(module._settings), "_extra_state"]
+    given = {key: state[prefix + key] for key in keys if prefix + key in state}
+    if not given:
+        return  # a parent's state without this module; `strict` decides
+    values, module._settings = stored.read(given, buffers, module._settings)
+    for key in given:
+        del state[prefix + key]
+    state.update({prefix + key: value for key, value in values.items()})
+    # Loading copies in place, which must not reach tensors that were handed out earlier.
+    module._buffers.update({key: torch.empty_like(buffer) for key, buffer in buffers.items()})
+    module._kept = None
+
+
+@ordinary_tensors
+def _after_loading(module: SummaryModule, *_: Any) -> None:
+    module._reclaim()
+    reduction = module._buffers["reduction"]
+    module._has_reduced = not _checks.holds(reduction == 0)
+    module._buffers["owner"] = reduction.new_zeros(())  # with assign=True the device may be new
+    module._place_regularizer()

@@ -1,0 +1,128 @@
+"""One row of one problem on the CPU, in NumPy, since each torch call costs microseconds.
+
+Every function returns None for what it does not cover, bad input included. The torch path,
+which is the definition, then does the work or raises the error.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.linalg.blas import dasum, ddot
+from scipy.linalg.lapack import dtrcon, dtrtrs
+from torch import Tensor
+
+from torchband._linalg.givens import add_rows_in_place
+from torchband._tracing import host_array, is_plain
+
+_NUMBERS = (float, int, np.number)
+_NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
+_LARGEST = {dtype: torch.finfo(dtype).max for dtype in _NUMPY_TYPES}
+_CLEARLY_INDEPENDENT = 1e-5
+_ROOM = 20
+
+
+def changes(
+    state: dict[str, Tensor], x: Any, y: Any, weight: Any, dtype: torch.dtype
+) -> dict[str, Tensor] | None:
+    """The fields of a `Summary` that one row replaces, without forgetting."""
+    data, ridge = host_array(state["data_factor"]), host_array(state["ridge_factor"])
+    if data is None or ridge is None:
+        return None
+    rows = _row_twice(x, y, len(data) - 1)
+    share = 1.0 if weight is None else _positive_weight(weight, y)
+    if rows is None or share is None:
+        return None
+    changed = {}
+    if share != 1:
+        with np.errstate(all="ignore"):  # the factor is checked
+            rows *= math.sqrt(share)
+        changed["log_weight"] = _scalar(state["log_weight"].item() + math.log(share))
+    if share > state["max_weight"].item():
+        changed["max_weight"] = _scalar(share)
+    # One allocation: malloc would hand two large ones back to the system at every update.
+    factors = np.array((data, ridge), order="C")
+    add_rows_in_place(factors, rows)
+    ridge = factors[1]
+    if not dasum(ridge.ravel()) <= _LARGEST[dtype]:
+        return None
+    changed["data_factor"] = torch.from_numpy(factors[0])
+    changed["ridge_factor"] = torch.from_numpy(ridge)
+    changed["count"] = _scalar(state["count"].item() + 1)
+    changed["weighted_count"] = _scalar(state["weighted_count"].item() + 1)
+    return changed
+
+
+def prediction(ridge_factor: Tensor, x: Any, dtype: torch.dtype) -> Tensor | None:
+    """⟨x, θ̂⟩ for x (d,), where W is known to be invertible."""
+    if not is_plain(x if isinstance(x, Tensor) else ridge_factor):
+        return None
+    factor, features = host_array(ridge_factor), _numbers(x)
+    if factor is None or features is None or features.shape != (len(factor) - 1,):
+        return None
+    # LAPACK sees the transpose, whose last row, the targets', it passes over.
+    estimate, singular = dtrtrs(factor[:-1].T, factor[:-1, -1], True, True)
+    value = ddot(features, estimate)
+    if singular or not abs(value) <= _LARGEST[dtype]:
+        return None
+    return torch.from_numpy(np.array(value, _NUMPY_TYPES[dtype]))
+
+
+def is_clearly_determined(ridge_factor: Tensor, dtype: torch.dtype) -> bool:
+    """Whether `Summary.is_determined` holds with room to spare. False decides nothing."""
+    factor = host_array(ridge_factor) if is_plain(ridge_factor) else None
+    if factor is None or factor.ndim > 2:
+        return False
+    factor, dim = factor[:-1, :-1], len(factor) - 1
+    largest = np.abs(factor).max(0)
+    if not largest.all():
+        return False
+    # With columns of unit length, the least singular value is at least this, by LAPACK's estimate.
+    independence = dtrcon(factor / largest)[0] / dim
+    return bool(independence > _CLEARLY_INDEPENDENT + _ROOM * dim * torch.finfo(dtype).eps)
+
+
+def _row_twice(x: Any, y: Any, dim: int) -> np.ndarray | None:
+    """[x y] once for each factor, from x (d,) and y (), or x (1, d) and y (1,)."""
+    features, target = _numbers(x), _numbers(y)
+    if features is None or target is None:
+        return None
+    if (features.shape, target.shape) not in (((dim,), ()), ((1, dim), (1,))):
+        return None
+    rows = np.empty((2, dim + 1))
+    rows.fill(target.item())
+    rows[:, :dim] = features
+    return rows
+
+
+def _positive_weight(weight: Any, y: Any) -> float | None:
+    given, target = _numbers(weight), _numbers(y)
+    if given is None or target is None or given.size != 1 or given.shape not in ((), target.shape):
+        return None
+    return float(given.item()) if given.item() > 0 else None
+
+
+def _numbers(value: Any) -> np.ndarray | None:
+    array: np.ndarray | None
+    if isinstance(value, _NUMBERS):
+        array = np.array(value)
+    elif type(value) is np.ndarray:  # a subclass may mask entries
+        array = value
+    elif isinstance(value, Tensor):
+        array = host_array(value.detach() if value.requires_grad else value)
+    else:
+        array = _listed_numbers(value)
+    return array if array is not None and array.dtype.kind in "biuf" else None
+
+
+def _listed_numbers(value: Any) -> np.ndarray | None:
+    entries = list(value.values()) if isinstance(value, dict) else value
+    if not isinstance(entries, list | tuple):
+        return None
+    kinds = set(map(type, entries))
+    return np.array(entries) if all(issubclass(kind, _NUMBERS) for kind in kinds) else None
+
+
+def _scalar(value: float) -> Tensor:
+    return torch.from_numpy(np.array(value))

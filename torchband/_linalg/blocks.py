@@ -1,0 +1,81 @@
+"""Many rows into a factor, however widely their weights differ.
+
+QR takes its pivots from the first rows, and loses a light one among heavy ones. With rows of
+zeros put first it is modified Gram–Schmidt, to which the order of rows is nothing (Björck and
+Paige, SIAM J. Matrix Anal. Appl. 13, 1992).
+"""
+
+import numpy as np
+import scipy  # its linalg loads on first use
+import torch
+from torch import Tensor
+
+from torchband._tracing import host_array, is_plain
+
+# Past this many rows, CUDA's batched QR takes one matrix at a time.
+_MOST_BATCHED_ROWS = 256
+_CACHED_ENTRIES = 2**17
+# The zeros and the factor so far go through each step too, and should be a small part of it.
+_LEAST_ROWS_PER_COLUMN = 16
+_PANEL_WIDTHS = (4, 32)
+_STRIP_ENTRIES = 2**16
+
+
+def with_block(factor: Tensor, *parts: Tensor) -> Tensor:
+    """The factor (..., m, m) after more rows, whose columns come in `parts` (..., n, any)."""
+    if factor.ndim == 2 and factor.dtype == torch.float64 and is_plain(factor):
+        arrays = [array for array in map(host_array, (factor, *parts)) if array is not None]
+        if len(arrays) > len(parts):
+            return torch.from_numpy(_with_block_by_lapack(*arrays))
+    rows = torch.cat(parts, dim=-1)
+    rows = rows.expand(*factor.shape[:-2], *rows.shape[-2:])
+    return _gram_schmidt(fit_for_batched_qr(torch.cat([factor, rows], dim=-2)))
+
+
+def rows_per_step(columns: int, entries: int) -> int:
+    """How many rows to take at a time, to hold about so many entries of each problem."""
+    return max(entries // columns, _LEAST_ROWS_PER_COLUMN * columns)
+
+
+def fit_for_batched_qr(rows: Tensor) -> Tensor:
+    """Rows with the same factor, few enough for the device's batched QR where that can be."""
+    columns = rows.shape[-1]
+    leaf = _MOST_BATCHED_ROWS - columns
+    if rows.is_cpu or rows.ndim == 2 or leaf < 2 * columns:
+        return rows
+    while rows.shape[-2] > leaf:
+        padded = torch.nn.functional.pad(rows, (0, 0, 0, -rows.shape[-2] % leaf))
+        rows = _gram_schmidt(padded.unflatten(-2, (-1, leaf))).flatten(-3, -2)
+    return rows
+
+
+def upper_factor(rows: Tensor) -> Tensor:
+    """R of the QR of at least as many rows as columns, with a non-negative diagonal."""
+    factor = torch.linalg.qr(rows, mode="r").R
+    return torch.where(factor.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) < 0, -factor, factor)
+
+
+def _gram_schmidt(rows: Tensor) -> Tensor:
+    return upper_factor(torch.nn.functional.pad(rows, (0, 0, rows.shape[-1], 0)))
+
+
+def _with_block_by_lapack(factor: np.ndarray, *parts: np.ndarray) -> np.ndarray:
+    size = len(factor)
+    step = rows_per_step(size, _CACHED_ENTRIES)
+    panel = min(size, int(np.clip(size // 8, *_PANEL_WIDTHS)))
+    for start in range(0, len(parts[0]), step):
+        rows = [part[start : start + step] for part in parts]
+        stacked = np.empty((2 * size + len(rows[0]), size), order="F")
+        stacked[:size] = 0
+        stacked[size : 2 * size] = factor
+        _copy_side_by_side(rows, stacked[2 * size :])
+        factor = scipy.linalg.lapack.dgeqrt(panel, stacked, overwrite_a=True)[0][:size]
+    return np.ascontiguousarray(np.where(factor.diagonal()[:, None] < 0, -factor, factor))
+
+
+def _copy_side_by_side(parts: list[np.ndarray], out: np.ndarray) -> None:
+    """In strips, so that turning rows into columns stays in the cache."""
+    step = 1 + _STRIP_ENTRIES // out.shape[1]
+    for start in range(0, len(out), step):
+        strip = slice(start, start + step)
+        np.concatenate([part[strip] for part in parts], axis=1, out=out[strip])

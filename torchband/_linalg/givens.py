@@ -1,0 +1,110 @@
+"""A row into each of a few factors on the CPU, where torch calls cost more than the arithmetic.
+
+Python runs the loop at first, and Numba, if installed, once there is work enough to repay it.
+Both call the same BLAS rotation, so no bit of a result depends on which of them ran.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import scipy  # its linalg loads on first use
+
+Loop = Callable[[np.ndarray, np.ndarray], None]
+Turn = tuple[float, float]
+"""A cosine and a sine."""
+
+# Some thousand small updates: a short script never gets there.
+_ROTATIONS_BEFORE_COMPILING = 20_000
+# Between these, two squares add up with nothing lost to the range of float64.
+_LEAST_RADIUS, _GREATEST_RADIUS = 1e-140, 1e140
+
+
+class RowAdder:
+    """`triangular.add_row` in place, for float64 factors (k, m, m) and rows (k, m) in C order.
+
+    The rows are used up.
+    """
+
+    def __init__(self) -> None:
+        self.rotations = 0
+
+    def __call__(self, factors: np.ndarray, rows: np.ndarray) -> None:
+        self.rotations += rows.size
+        loop = fastest_loop() if self.rotations > _ROTATIONS_BEFORE_COMPILING else _rotate_in
+        loop(factors, rows)
+
+
+add_rows_in_place = RowAdder()
+
+
+def _rotate_in(factors: np.ndarray, rows: np.ndarray) -> None:
+    """Rotate each row to zero, an entry at a time, against the rows of its factor."""
+    size = rows.shape[1]
+    uppers, lowers = factors.reshape(-1), rows.reshape(-1)
+    for lower in range(len(lowers)):
+        entry = _read(lowers, lower)
+        if entry == 0:
+            continue
+        column = lower % size
+        upper = lower * size + column
+        pivot = _read(uppers, upper)
+        radius = math.sqrt(pivot * pivot + entry * entry)
+        if not _LEAST_RADIUS < radius < _GREATEST_RADIUS:
+            unit = abs(pivot) + abs(entry)  # an overflow here leaves NaN in the factor
+            first, second = pivot / unit, entry / unit
+            radius = unit * math.sqrt(first * first + second * second)
+        _rotate(uppers, upper, lowers, lower, size - column, (pivot / radius, entry / radius))
+
+
+def _read(array: np.ndarray, index: int) -> float:
+    return array.item(index)  # NumPy's own scalars are slow, and warn of an overflow
+
+
+def _rotate(
+    uppers: np.ndarray, upper: int, lowers: np.ndarray, lower: int, count: int, turn: Turn
+) -> None:
+    """Rotate `count` pairs of entries in place, from the indices `upper` and `lower` on."""
+    scipy.linalg.blas.drot(uppers, lowers, turn[0], turn[1], count, upper, 1, lower, 1, True, True)
+
+
+@cache
+def fastest_loop() -> Loop:
+    """`_rotate_in`, compiled if Numba is installed. Its disk cache watches only this file."""
+    if find_spec("numba") is None:
+        return _rotate_in
+    from llvmlite.binding import add_symbol
+    from numba import njit, types
+    from numba.core.cgutils import alloca_once_value
+    from numba.extending import get_cython_function_address, intrinsic, overload
+
+    # By name, as code that holds an address cannot be cached.
+    add_symbol("torchband_drot", get_cython_function_address("scipy.linalg.cython_blas", "drot"))
+    drot = types.ExternalFunction("torchband_drot", types.void(*[types.voidptr] * 7))
+
+    @intrinsic
+    def address(typing_context: Any, kind: Any) -> Any:
+        """Of a copy on the stack, as BLAS takes even numbers by reference."""
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            slot = alloca_once_value(builder, values[0])
+            return builder.bitcast(slot, context.get_value_type(types.voidptr))
+
+        return types.voidptr(kind), generate
+
+    def rotate(uppers: Any, upper: Any, lowers: Any, lower: Any, count: Any, turn: Any) -> None:
+        first, second = uppers[upper:].ctypes, lowers[lower:].ctypes
+        step = address(np.int32(1))
+        drot(
+            address(np.int32(count)), first, step, second, step, address(turn[0]), address(turn[1])
+        )
+
+    overload(_read)(lambda array, index: lambda array, index: array[index])
+    overload(_rotate, strict=False)(lambda uppers, upper, lowers, lower, count, turn: rotate)
+    try:
+        return njit(cache=True)(_rotate_in)
+    except RuntimeError:  # Numba found no folder that it may write to
+        return njit(_rotate_in)
