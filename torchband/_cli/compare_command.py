@@ -6,70 +6,122 @@ import numpy as np
 
 import torchband as tb
 from torchband import _checks
+from torchband._cli import compare_json, compare_text
 from torchband._cli.output import as_json, note, save_figure
-from torchband._cli.tables.selection import announce_factors, read_data
-from torchband._study.terms import named_columns
+from torchband._cli.tables.selection import Data, announce_factors, read_data
+from torchband._study.terms import NamedColumns, named_columns
 
 _INTERCEPT = "intercept"
 
 
 def run(options: Namespace) -> None:
+    _check_flags(options)
     data = read_data(options)
-    y = data.y
-    if not len(y):
+    if not len(data.y):
         raise ValueError("DATA must have at least one row, got only a header")
-    names, x, intercept, _ = named_columns(
-        data.settings, options.terms, data.target, intercept=not options.no_intercept
-    )
-    regularizer = [_checks.non_negative("--regularizer", options.regularizer)] * len(names)
-    if intercept:
-        if _INTERCEPT in names:
-            raise ValueError(
-                f"a column is already named {_INTERCEPT!r}; pass --no-intercept, or leave it out "
-                "with --features"
-            )
-        names, regularizer = [*names, _INTERCEPT], [*regularizer, 0.0]
-        x = np.column_stack([x, np.ones(len(y))])
-    fewest = 2 + regularizer.count(0)
-    if options.noise_std is None and len(y) < fewest:
-        raise ValueError(
-            f"{fewest} rows are needed to learn the noise's size, got {len(y)}; "
-            "add rows, or pass --noise-std"
-        )
+    columns = _columns(data, options)
+    _check_data(data, columns, options)
     if options.out is not None:
         options.out.mkdir(parents=True, exist_ok=True)
     comparison = tb.bayes.compare(
-        x,
-        y,
-        regularizer,
+        columns.x,
+        data.y,
+        options.regularizer,
         noise_std=options.noise_std,
         methods=options.method or (),
-        names=names,
+        likelihood=options.likelihood,
+        unpenalized=_unpenalized(columns),
+        names=columns.names,
         seed=options.seed,
     )
-    estimate = comparison.estimate.numpy()
-    if regularizer @ estimate**2 > np.square(y - x @ estimate).sum():
-        note("the penalty outweighs the residuals; try a smaller --regularizer")
+    if options.regularizer != "evidence" and _penalty_decides(comparison, columns.x, data.y):
+        note("the penalty outweighs the residuals; try a smaller --regularizer, or evidence")
     if options.out is not None:
         _write_figures(comparison, options)
+        if options.regularizer == "evidence":
+            _write_path(columns, data.y, options)
     announce_factors(data.settings, options.json)
     if options.json:
-        posterior = comparison.posteriors[(options.method or ["exact"])[-1]]
-        columns = comparison.estimate, posterior.mean, posterior.stddev
-        coefficients = {
-            name: {"ridge": ridge, "posterior_mean": mean, "posterior_std": std}
-            for name, ridge, mean, std in zip(names, *(c.tolist() for c in columns), strict=True)
-        }
-        print(as_json({"rows": len(y), "coefficients": coefficients}))
+        print(as_json(compare_json.report(comparison, len(data.y), options)))
     else:
-        print(f"{len(y)} rows, regularizer {options.regularizer:g}\n\n{comparison}")
+        print(compare_text.report(comparison, data, columns, options))
+
+
+def _check_flags(options: Namespace) -> None:
+    if options.regularizer != "evidence":
+        _checks.non_negative("--regularizer", options.regularizer)
+    if options.likelihood == "student-t" and "exact" in (options.method or ()):
+        raise ValueError(
+            "--method must be nuts, svi or mean-field for --likelihood student-t, got exact: "
+            "that posterior has no closed form"
+        )
+
+
+def _columns(data: Data, options: Namespace) -> NamedColumns:
+    """With the intercept's column last, if there is one."""
+    columns = named_columns(
+        data.settings, options.terms, data.target, intercept=not options.no_intercept
+    )
+    if not columns.intercept:
+        return columns
+    if _INTERCEPT in columns.names:
+        raise ValueError(
+            f"a column is already named {_INTERCEPT!r}; pass --no-intercept, or leave it out "
+            "with --features"
+        )
+    x = np.column_stack([columns.x, np.ones(len(data.y))])
+    return columns._replace(names=[*columns.names, _INTERCEPT], x=x)
+
+
+def _unpenalized(columns: NamedColumns) -> list[int]:
+    return [-1] if columns.intercept else []
+
+
+def _check_data(data: Data, columns: NamedColumns, options: Namespace) -> None:
+    free = len(columns.names) if options.regularizer == 0 else len(_unpenalized(columns))
+    if options.noise_std is None and len(data.y) < free + 2:
+        raise ValueError(
+            f"{free + 2} rows are needed to learn the noise's size, got {len(data.y)}; "
+            "add rows, or pass --noise-std"
+        )
+    if options.likelihood == "student-t" and data.is_yes_no:
+        raise ValueError(
+            f"--likelihood must be gaussian for the yes/no results in {data.target!r}, got "
+            "student-t, which would take the rarer answer for an outlier"
+        )
+
+
+def _penalty_decides(comparison: "tb.bayes.Comparison", x: np.ndarray, y: np.ndarray) -> bool:
+    estimate = comparison.estimate
+    penalty = (comparison.posteriors["exact"].regularizer * estimate.square()).sum()
+    return bool(penalty > np.square(y - x @ estimate.numpy()).sum())
 
 
 def _write_figures(comparison: "tb.bayes.Comparison", options: Namespace) -> None:
     count = len(comparison.names)
-    size = 7 + 0.07 * max(map(len, comparison.names)), min(1.8 + 0.35 * count, 100)
+    width = 7 + 0.07 * max(map(len, comparison.names))
+    height = min(1.8 + 0.35 * count, 100)
     save_figure(
-        options.out / "intervals.png", lambda ax: tb.plot.intervals(comparison, ax=ax), size
+        options.out / "intervals.png",
+        lambda ax: tb.plot.intervals(comparison, ax=ax),
+        (width, height),
     )
     if count > 1:
         save_figure(options.out / "ellipses.png", lambda ax: tb.plot.ellipses(comparison, ax=ax))
+
+
+def _write_path(columns: NamedColumns, y: np.ndarray, options: Namespace) -> None:
+    from matplotlib.figure import Figure  # slow to import, and needed only with --out
+
+    from torchband.plot._path import stacked_panels
+
+    figure = Figure(layout="constrained")
+    tb.plot.regularizer_path(
+        columns.x,
+        y,
+        noise_std=options.noise_std,
+        unpenalized=_unpenalized(columns),
+        names=columns.names,
+        axes=stacked_panels(figure),
+    )
+    figure.savefig(options.out / "path.png", dpi=150)

@@ -1,6 +1,7 @@
 """What `compare` returns, and how it prints."""
 
 import itertools
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -116,9 +117,8 @@ class Comparison:
     def _summary(self, at: tuple[int, ...]) -> str:
         lines = [f"Noise s.d.: {self.noise_std[at]:.6g}"]
         for name, post in self.models.items():
-            penalty = learnt_penalty(post, at)
-            if penalty is not None:
-                lines.append(f"Learnt penalty, {name}: {penalty}")
+            if is_learnt(post):
+                lines.append(f"Learnt penalty, {name}: {penalty_in_words(post, at)}")
         lines += [f"KL({n} || exact): {kl[at]:.2g}" for n, kl in self.kl.items() if n != "exact"]
         if self.confidence_set is None:
             lines.append("The anytime confidence set is still unbounded.")
@@ -131,15 +131,25 @@ class Comparison:
         return "\n".join(lines)
 
 
-def learnt_penalty(posterior: Posterior, at: tuple[int, ...] = ()) -> str | None:
-    """κ in words, or None if it was given."""
-    if "at_zero" not in posterior.diagnostics or posterior.regularizer is None:
-        return None
+def is_learnt(posterior: Posterior) -> bool:
+    return "at_zero" in posterior.diagnostics
+
+
+def penalty(posterior: Posterior, at: tuple[int, ...] = ()) -> float:
+    """κ: the learnt one, which may be 0 or infinite, or the largest entry of a given W₀."""
+    assert posterior.regularizer is not None
+    if not is_learnt(posterior):
+        return posterior.regularizer.max().item()
     if posterior.diagnostics["at_zero"][at]:
-        return "0"
+        return 0.0
     if posterior.diagnostics["at_infinity"][at]:
-        return "unbounded"
-    return f"{posterior.regularizer[at]:.4g}"
+        return math.inf
+    return posterior.regularizer[at].item()
+
+
+def penalty_in_words(posterior: Posterior, at: tuple[int, ...] = ()) -> str:
+    strength = penalty(posterior, at)
+    return "unbounded" if strength == math.inf else f"{strength:.4g}"
 
 
 def _numbers(values: tuple[Tensor, ...], at: tuple[int, ...]) -> list[float]:

@@ -10,14 +10,12 @@ do not, so more are drawn, once: the steps then settle, where fresh ones would k
 
 from typing import NamedTuple
 
-import pyro
-import pyro.distributions as dist
 import torch
-from pyro.infer import Trace_ELBO
 from torch import Tensor
 from tqdm import tqdm
 
 from torchband.bayes._conjugate import Conjugate
+from torchband.bayes._elbo import LEAST_CURVATURE, Derivatives, draw_particles, local_derivatives
 from torchband.bayes._guide import Guide
 from torchband.bayes._model import Problem
 from torchband.bayes._noise import InverseGamma
@@ -26,7 +24,6 @@ from torchband.bayes._posterior import Posterior, factor_from_root
 REMEDY = "raise steps, or use method='nuts'"
 _RATE = 0.8
 _TOLERANCE = 1e-3  # on the natural gradient, in posterior standard deviations
-_LEAST_CURVATURE = 1 / 25  # bounds a step where the estimate is small, or negative by rounding
 _LEAST_EIGENVALUE = 1e-14  # a mean-field guide leaves the correlations in the curvature
 _LARGEST_LOG_STEP = 3.0
 _FEWEST_PAIRS = 4
@@ -43,22 +40,6 @@ class Result(NamedTuple):
     steps: int
 
 
-class _Particles(NamedTuple):
-    """Standard points for θ and for log σ²."""
-
-    z: Tensor
-    u: Tensor
-
-
-class _Derivatives(NamedTuple):
-    """The mean gradient and negative Hessian of the log joint in z, then the same in u."""
-
-    slope: Tensor
-    curvature: Tensor
-    log_slope: Tensor
-    log_curvature: Tensor
-
-
 def optimize(
     problem: Problem, fitted: Conjugate, mean_field: bool, steps: int, bar: tqdm
 ) -> Result:
@@ -69,13 +50,13 @@ def optimize(
     if robust:
         guide = Guide.at_fit(problem, fitted, mean_field)
         wanted = min(_ROBUST_PAIRS_TIMES_ROWS // max(rows, 1), _MOST_ROBUST_PAIRS)
-        particles = _particles(guide.mean, max(2 * pairs, wanted))
+        particles = draw_particles(guide.mean, max(2 * pairs, wanted))
     else:
         guide = Guide.at_random(problem)
     for step in range(1, steps + 1):  # noqa: B007
         if not robust:
-            particles = _particles(guide.mean, pairs)
-        derivatives = _local_derivatives(problem, guide, particles)
+            particles = draw_particles(guide.mean, pairs)
+        derivatives = local_derivatives(problem, guide, particles)
         if mean_field:
             move = _mean_field_move(derivatives, fitted.factor @ guide.root if robust else None)
         else:
@@ -118,28 +99,28 @@ class _Move(NamedTuple):
     """The curvatures that the root can follow, each 1 at the optimum."""
 
 
-def _full_move(derivatives: _Derivatives, keep_axes: bool) -> _Move:
+def _full_move(derivatives: Derivatives, keep_axes: bool) -> _Move:
     values, axes = torch.linalg.eigh(derivatives.curvature)
-    values = values.clamp_min(_LEAST_CURVATURE)
+    values = values.clamp_min(LEAST_CURVATURE)
     rescale = axes * values.unsqueeze(-2) ** (-_RATE / 2)
     if keep_axes:  # turning them would move particles that are meant to stay
         rescale = rescale @ axes.mT
     return _Move(values, axes, rescale, misfit=values)
 
 
-def _mean_field_move(derivatives: _Derivatives, factor: Tensor | None) -> _Move:
+def _mean_field_move(derivatives: Derivatives, factor: Tensor | None) -> _Move:
     """The guide's scale cannot follow correlations, but the search for its mean may.
 
     `factor` is a root of a curvature to search by, where the estimated one is too noisy.
     """
     curvature = derivatives.curvature
     values, axes = torch.linalg.eigh(curvature if factor is None else factor.mT @ factor)
-    diagonal = curvature.diagonal(dim1=-2, dim2=-1).clamp_min(_LEAST_CURVATURE)
+    diagonal = curvature.diagonal(dim1=-2, dim2=-1).clamp_min(LEAST_CURVATURE)
     rescale = (diagonal ** (-_RATE / 2)).diag_embed()
     return _Move(values.clamp_min(_LEAST_EIGENVALUE), axes, rescale, misfit=diagonal)
 
 
-def _step(guide: Guide, derivatives: _Derivatives, move: _Move) -> tuple[Guide, Tensor]:
+def _step(guide: Guide, derivatives: Derivatives, move: _Move) -> tuple[Guide, Tensor]:
     """The next guide, and how far each problem was from a stationary point."""
     along = (derivatives.slope.unsqueeze(-2) @ move.axes).squeeze(-2)
     shift = (guide.root @ move.axes @ (along / move.values).unsqueeze(-1)).squeeze(-1)
@@ -157,59 +138,3 @@ def _step(guide: Guide, derivatives: _Derivatives, move: _Move) -> tuple[Guide, 
         derivatives.log_curvature.log().abs(),
     ]
     return moved, torch.stack(distances).amax(0)
-
-
-def _local_derivatives(problem: Problem, guide: Guide, particles: _Particles) -> _Derivatives:
-    """They are the ELBO's gradients for shifting and stretching the guide, by Stein's lemma."""
-    unknown_noise = isinstance(problem.noise, InverseGamma)
-    change = Guide(*(torch.zeros_like(part, requires_grad=True) for part in guide))
-    shift = (guide.root @ change.mean.unsqueeze(-1)).squeeze(-1)
-    moved = Guide(
-        mean=guide.mean + guide.noise_std.unsqueeze(-1) * shift,
-        root=guide.root + guide.root @ change.root,
-        log_variance=guide.log_variance + guide.log_spread * change.log_variance,
-        log_spread=guide.log_spread * (1 + change.log_spread),
-    )
-
-    def pyro_guide() -> None:
-        values, log_jacobian = moved.sites(particles.z, particles.u if unknown_noise else None)
-        with problem.plates():
-            pyro.sample("theta", dist.Delta(values["theta"], event_dim=1))
-            if unknown_noise:
-                density = dist.Delta(values["noise_variance"], log_density=-log_jacobian)
-                pyro.sample("noise_variance", density)
-
-    # The entropy that stretching adds is known, and is left out: it makes the optimum curvature 1.
-    elbo = Trace_ELBO(
-        len(particles.z), max_plate_nesting=guide.log_variance.ndim, vectorize_particles=True
-    )
-    loss = elbo.differentiable_loss(problem.model, pyro_guide)
-    gradient = Guide(*torch.autograd.grad(loss, change, materialize_grads=True))
-    if unknown_noise:
-        log_slope = -gradient.log_variance
-        log_curvature = gradient.log_spread.clamp_min(_LEAST_CURVATURE)
-    else:
-        log_slope = torch.zeros_like(guide.log_variance)
-        log_curvature = torch.ones_like(guide.log_variance)
-    return _Derivatives(
-        slope=-gradient.mean,
-        curvature=(gradient.root + gradient.root.mT) / 2,
-        log_slope=log_slope,
-        log_curvature=log_curvature,
-    )
-
-
-def _particles(mean: Tensor, pairs: int) -> _Particles:
-    """z and u with mean 0 and covariance I exactly, which removes most of the gradient's noise.
-
-    z is random, in opposite pairs that share one of evenly spaced quantiles u.
-    """
-    dim = mean.shape[-1]
-    batch_axes = [1] * (mean.ndim - 1)
-    z = torch.linalg.qr(mean.new_empty(pairs, dim).normal_()).Q * pairs**0.5
-    u = torch.special.ndtri((torch.arange(pairs, device=mean.device).to(mean) + 0.5) / pairs)
-    u = u / u.square().mean().sqrt()
-    return _Particles(
-        z=torch.cat([z, -z]).view(-1, *batch_axes, dim),
-        u=torch.cat([u, u]).view(-1, *batch_axes),
-    )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from torchband import _checks
 from torchband.plot._style import COLORS, THEORY, array, legend, plain, prepared
@@ -13,7 +14,7 @@ from torchband.plot._style import COLORS, THEORY, array, legend, plain, prepared
 if TYPE_CHECKING:  # importing it would load Pyro
     from torchband.bayes._path import Path
 
-SIZE = (7.2, 7.0)
+_SIZE = (7.2, 7.0)
 _MOST_LABELS = 12
 _EVIDENCE_SHOWN = 30  # below the top, in log units; a κ worse than that is out of the question
 
@@ -67,12 +68,16 @@ def regularizer_path(
     return top, middle, bottom
 
 
+def stacked_panels(figure: Figure) -> Sequence[Axes]:
+    figure.set_size_inches(_SIZE)
+    return figure.subplots(3, sharex=True, height_ratios=(2.2, 1, 1))
+
+
 def _panels(axes: Sequence[Axes] | None) -> Sequence[Axes]:
     if axes is None:
         from matplotlib import pyplot  # picks a backend, so only when it is needed
 
-        figure = pyplot.figure(figsize=SIZE, layout="constrained")
-        return figure.subplots(3, sharex=True, height_ratios=(2.2, 1, 1))
+        return stacked_panels(pyplot.figure(layout="constrained"))
     if len(axes) != 3:
         raise ValueError(f"axes must be three Axes, got {len(axes)}")
     return axes
