@@ -40,6 +40,7 @@ def test_predictions_match_columns_by_name(kind, options):
     post = fit(kind(FRAME.to_dict("list")), TASTE, **options)
     assert post.feature_names == ("salt", "sugar")
     close(post.predictive(kind(SWAPPED.to_dict("list"))).mean, post.predictive(FRAME.values).mean)
+    close(post.ellipsoid().upper_bound(SWAPPED), post.ellipsoid().upper_bound(FRAME.values))
     with pytest.raises(ValueError, match="unknown 'pepper' and missing 'salt'"):
         post.predictive(FRAME.rename(columns={"salt": "pepper"}))
 
@@ -50,9 +51,12 @@ def test_everything_labelled_is_matched_by_name():
     swapped = fit(SWAPPED, TASTE, 3, unpenalized=["sugar"])
     close(swapped.mean.flip(0), post.mean)
     close(post.kl(swapped), 0)
+    from_ridge = tb.bayes.from_ridge(tb.Ridge(2, [3, 0]).update(FRAME, TASTE))
+    close(from_ridge.predictive(SWAPPED).mean, post.predictive(FRAME).mean)
     assert compare(SWAPPED, TASTE, methods=()).names == ("sugar", "salt")
     result = compare(SWAPPED, TASTE, [3, 0], names=["salt", "sugar"], methods=(), noise_std=1)
     close(result.estimate, post.mean)
+    close(result.confidence_set.upper_bound(SWAPPED), result.confidence_set.upper_bound(FRAME))
 
 
 def test_ordinary_columns():
@@ -73,6 +77,17 @@ def test_rounding_does_not_pile_up_in_float32(regularizer):
     assert post.mean.dtype == post.regularizer.dtype == post.stddev.dtype == torch.float32
     assert post.mean[1].item() == pytest.approx(0.5, abs=0.002)
     close((post.interval()[0] - wide.interval()[0]) / wide.stddev, [0, 0], 1e-3)
+    ridge = tb.Ridge(2, (0, 1), dtype=torch.float32).update(x, y)
+    close(tb.bayes.from_ridge(ridge).mean[1], post.mean[1], 1e-4)
+
+
+def test_a_feature_forgotten_into_rounding_is_refused():
+    ridge = tb.Ridge(2, 0, forgetting=0.9).update(torch.eye(2), [1, 2])
+    ridge.update(torch.eye(2)[[0] * 800], 1 + torch.randn(800))
+    close(tb.bayes.from_ridge(ridge, noise_std=1).mean[1], 2)
+    ridge.update(torch.eye(2)[[0] * 20_000], 1 + torch.randn(20_000))
+    with pytest.raises(ValueError, match="do not determine"):
+        tb.bayes.from_ridge(ridge, noise_std=1)
 
 
 def test_columns_that_differ_by_float32_rounding_are_collinear():

@@ -93,8 +93,9 @@ def _check_data(data: Data, columns: NamedColumns, options: Namespace) -> None:
 
 def _penalty_decides(comparison: "tb.bayes.Comparison", x: np.ndarray, y: np.ndarray) -> bool:
     estimate = comparison.estimate
-    penalty = (comparison.posteriors["exact"].regularizer * estimate.square()).sum()
-    return bool(penalty > np.square(y - x @ estimate.numpy()).sum())
+    penalties = comparison.posteriors["exact"].regularizer
+    assert penalties is not None
+    return bool((penalties * estimate**2).sum() > np.square(y - x @ estimate.numpy()).sum())
 
 
 def _write_figures(comparison: "tb.bayes.Comparison", options: Namespace) -> None:

@@ -113,7 +113,8 @@ def _scores(comparison: Comparison) -> Iterator[str]:
     differences = []
     for (first, second), found in comparison.differences.items():
         verdict = "no clear winner"
-        if found.log_density.abs() > max(_CLEAR * found.log_density_stderr, _LEAST_LEAD):
+        needed = max(_CLEAR * found.log_density_stderr.item(), _LEAST_LEAD)
+        if found.log_density.abs() > needed:
             verdict = _TITLES[first if found.log_density > 0 else second]
         differences.append([f"{_TITLES[first]} - {_TITLES[second]}", *map(float, found), verdict])
     if differences:

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from torchband import _checks, _frames
-from torchband._estimation.confidence import UnboundedSetError
+from torchband._estimation.confidence import UnboundedSetError, confidence_set
 from torchband._estimation.ellipsoid import Ellipsoid, width
-from torchband._estimation.ridge import Ridge
+from torchband._estimation.summary import Summary
 from torchband._linalg.triangular import inverse
 from torchband.bayes import _contest
 from torchband.bayes._comparison import Comparison
-from torchband.bayes._conjugate import Conjugate, solve
+from torchband.bayes._conjugate import Conjugate, determined_summary, solve
 from torchband.bayes._fit import Inference, infer
-from torchband.bayes._least_squares import LeastSquares, ordinary
+from torchband.bayes._least_squares import ordinary
 from torchband.bayes._noise import checked_df
 from torchband.bayes._posterior import coefficient_names, in_dtype
 from torchband.bayes._prior import Columns
@@ -70,9 +70,10 @@ def compare(
     )
     if regression.feature_names is None and names is not None:
         regression = replace(regression, feature_names=labels)
-    confidence = _confidence_set(regression, noise_std, delta, norm_bound)
+    summary = determined_summary(regression)
+    confidence = _confidence_set(regression, summary, noise_std, delta, norm_bound)
 
-    gaussian = solve(regression)
+    gaussian = solve(regression, summary)
     exact = infer(regression, gaussian, Inference(method="exact"))
     start = gaussian if df is None else reweighted(regression, df)
     posteriors = {"exact": exact}
@@ -86,7 +87,6 @@ def compare(
     kl = {name: post.kl(exact) for name, post in posteriors.items() if post.df is None}
     estimate = exact.mean.to(dtype)
     ridge_covariance, sampling_covariance = _covariances(gaussian, exact.noise_std)
-    plain = ordinary(gaussian.summary, noise_std, delta)
     weights = None if robust is None else robust.row_weights
     return Comparison(
         names=labels,
@@ -94,7 +94,7 @@ def compare(
         noise_std=exact.noise_std.to(dtype),
         ridge_covariance=ridge_covariance.to(dtype),
         sampling_covariance=sampling_covariance.to(dtype),
-        least_squares=None if plain is None else LeastSquares(*(part.to(dtype) for part in plain)),
+        least_squares=ordinary(summary, noise_std, delta, dtype),
         posteriors=posteriors,
         kl=kl,
         credible_widths={name: _reach(p.ellipsoid(1 - delta)) for name, p in posteriors.items()},
@@ -130,21 +130,25 @@ def _inferences(
 
 
 def _confidence_set(
-    regression: Regression, noise_std: float | None, delta: float, norm_bound: float | None
+    regression: Regression,
+    summary: Summary,
+    noise_std: float | None,
+    delta: float,
+    norm_bound: float | None,
 ) -> Ellipsoid | None:
-    x, y = regression.x, regression.y
-    ridge = Ridge(
-        x.shape[-1],
-        regression.regularizer.matrix,
-        batch_shape=y.shape[:-1],
-        device=x.device,
-        dtype=regression.dtype,
-    )
-    ridge.update(x, y)
     try:
-        return ridge.confidence_set(noise_std=noise_std, delta=delta, norm_bound=norm_bound)
+        region = confidence_set(
+            summary,
+            regression.regularizer,
+            noise_std=noise_std,
+            delta=delta,
+            norm_bound=norm_bound,
+            method="auto",
+            dtype=regression.dtype,
+        )
     except UnboundedSetError:
         return None
+    return replace(region, feature_names=regression.feature_names)
 
 
 def _covariances(fitted: Conjugate, noise_std: Tensor) -> tuple[Tensor, Tensor]:

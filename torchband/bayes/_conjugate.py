@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchband import _checks
-from torchband._estimation.regularizer import Regularizer
 from torchband._estimation.summary import Summary, summarize
 from torchband._linalg.triangular import least_squares, triangularize
 from torchband.bayes._evidence import Choice, Spectrum, choose
@@ -21,11 +20,6 @@ class Conjugate(NamedTuple):
     prior: Prior
     choice: Choice | None = None
     """Where κ was learnt."""
-
-    @classmethod
-    def with_fixed(cls, summary: Summary, regularizer: Regularizer) -> "Conjugate":
-        summary.require_determined(regularizer)
-        return cls(summary, Prior(regularizer, torch.ones_like(summary.log_weight)))
 
     @property
     def mean(self) -> Tensor:
@@ -69,24 +63,27 @@ class Conjugate(NamedTuple):
 def solve(regression: Regression, summary: Summary | None = None) -> Conjugate:
     """With κ learnt if it is to be. `summary` saves a pass over the rows, or stands for others."""
     base = regression.regularizer
-    if summary is None:
-        summary = summarize(regression.x, regression.y, base)
-        if regression.dtype != summary.ridge_factor.dtype:
-            # Columns that differ by the data's own rounding are collinear too.
-            narrow = summary.ridge_factor.to(regression.dtype)
-            summary._replace(ridge_factor=narrow).require_determined(base)
-    fixed = Conjugate.with_fixed(summary, base)
+    summary = determined_summary(regression) if summary is None else summary
     if regression.given is not None:
-        return fixed
+        return Conjugate(summary, Prior(base))
     choice = choose(spectrum_of(summary, regression.penalized), regression.noise)
-    return penalized(summary, Prior(base, choice.strength))._replace(choice=choice)
+    prior = Prior(base, choice.strength)
+    return Conjugate(with_prior(summary, prior), prior, choice)
 
 
-def penalized(summary: Summary, prior: Prior) -> Conjugate:
-    """The same rows under another prior."""
-    prior_rows = prior.strength.sqrt()[..., None, None] * prior.base.rows(summary.data_factor)
-    ridge_factor = triangularize(summary.data_factor, prior_rows)
-    return Conjugate(summary._replace(ridge_factor=ridge_factor), prior)
+def determined_summary(regression: Regression) -> Summary:
+    """Columns that differ by no more than the data's own rounding count as collinear."""
+    summary = summarize(regression.x, regression.y, regression.regularizer)
+    summary.require_determined(regression.regularizer, regression.dtype)
+    return summary
+
+
+def with_prior(summary: Summary, prior: Prior) -> Summary:
+    """The same rows under another W₀."""
+    prior_rows = prior.base.rows(summary.data_factor)
+    if prior.strength is not None:
+        prior_rows = prior.strength.sqrt()[..., None, None] * prior_rows
+    return summary._replace(ridge_factor=triangularize(summary.data_factor, prior_rows))
 
 
 def spectrum_of(summary: Summary, mask: Tensor) -> Spectrum:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchband._estimation.regularizer import Regularizer
 from torchband.bayes import _leave_one_out
 from torchband.bayes._arviz import MissingArviZError
-from torchband.bayes._conjugate import Conjugate, penalized, solve
+from torchband.bayes._conjugate import Conjugate, solve, with_prior
 from torchband.bayes._evidence import which_problems
 from torchband.bayes._exact import exact_posterior
 from torchband.bayes._fit import labelled
@@ -79,8 +79,9 @@ def _entrant(name: str, regression: Regression, fitted: Conjugate) -> tuple[Regr
         mask = regression.regularizer.matrix.new_ones(regression.x.shape[-1])
         mask[_free_columns(regression)] = 0
         own = replace(regression, given=None, regularizer=Regularizer.parse(mask, len(mask)))
-    unit = Prior(own.regularizer, torch.ones_like(fitted.prior.strength))
-    return own, solve(own, penalized(fitted.summary, unit).summary)
+    summary = with_prior(fitted.summary, Prior(own.regularizer))
+    summary.require_determined(own.regularizer, own.dtype)
+    return own, solve(own, summary)
 
 
 def _free_columns(regression: Regression) -> list[int]:

@@ -11,7 +11,8 @@ from torchband._experiment.experiment import Experiment
 from torchband._linalg.triangular import log_det
 from torchband.bayes._conjugate import Conjugate
 from torchband.bayes._noise import InverseGamma, Noise, checked_noise
-from torchband.bayes._posterior import Posterior, in_dtype, require_finite_squares
+from torchband.bayes._posterior import Posterior, require_finite_squares
+from torchband.bayes._prior import Prior
 
 
 def from_ridge(
@@ -32,19 +33,19 @@ def from_ridge(
     discounted = source.forgetting < 1
     if discounted and noise_std is None:
         raise ValueError(f"noise_std must be given with forgetting={source.forgetting}, got None")
-    fitted = Conjugate.with_fixed(summary_of(source), regularizer_of(source))
+    fitted = Conjugate(summary_of(source), Prior(regularizer_of(source)))
+    fitted.summary.require_determined(fitted.prior.base, discounted=discounted)
     noise = checked_noise(noise_std, noise_prior, torch.zeros_like(fitted.objective))
-    regularizer = source.regularizer
     posterior = replace(
         exact_posterior(fitted, noise),
-        regularizer=regularizer,
-        feature_names=getattr(source, "feature_names", None),
+        regularizer=source.regularizer,
+        feature_names=source.feature_names,
     )
     if discounted:
         posterior = replace(
             posterior, _log_evidence=None, _no_evidence="the rows are discounted by forgetting"
         )
-    return in_dtype(posterior, regularizer.dtype)
+    return posterior
 
 
 def exact_posterior(fitted: Conjugate, noise: Noise | None) -> Posterior:

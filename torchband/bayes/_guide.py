@@ -28,7 +28,9 @@ class Guide(NamedTuple):
         """A start that knows only the size of each column, and nothing of the fit."""
         x, y, noise = problem.x, problem.y, problem.noise
         assert y is not None
-        penalties = problem.prior.strength.unsqueeze(-1) * problem.prior.base.matrix.diag().to(x)
+        penalties = problem.prior.base.matrix.diagonal().to(x)
+        if problem.prior.strength is not None:
+            penalties = problem.prior.strength.unsqueeze(-1) * penalties
         sizes = (x.square().sum(-2) + penalties).rsqrt()
         variance = noise_variance(noise, y.square().sum(-1), y.new_tensor(y.shape[-1]))
         mean = variance.sqrt().unsqueeze(-1) * sizes * torch.randn_like(sizes)

@@ -20,14 +20,16 @@ class LeastSquares(NamedTuple):
     """(*batch,); the others are (*batch, d)."""
 
 
-def ordinary(summary: Summary, noise_std: float | None, delta: float) -> LeastSquares | None:
+def ordinary(
+    summary: Summary, noise_std: float | None, delta: float, dtype: torch.dtype
+) -> LeastSquares | None:
     """t intervals on n − d degrees of freedom, or normal ones for a known σ.
 
     None if the rows are too few, or the columns are collinear.
     """
     factor = summary.data_factor[..., :-1, :-1]
     freedom = summary.weighted_count - factor.shape[-1]
-    if not has_full_rank(factor, summary.count).all():
+    if not has_full_rank(factor, summary.count, dtype).all():
         return None
     if noise_std is not None:
         scale = torch.full_like(summary.log_weight, noise_std)
@@ -40,4 +42,5 @@ def ordinary(summary: Summary, noise_std: float | None, delta: float) -> LeastSq
     estimate = least_squares(summary.data_factor)
     stderr = scale.unsqueeze(-1) * inverse(factor).norm(dim=-1)
     reach = quantile.unsqueeze(-1) * stderr
-    return LeastSquares(estimate, stderr, estimate - reach, estimate + reach, scale)
+    parts = estimate, stderr, estimate - reach, estimate + reach, scale
+    return LeastSquares(*(part.to(dtype) for part in parts))

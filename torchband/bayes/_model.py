@@ -45,13 +45,12 @@ def model(
     if not observed:
         x = _checks.real_tensor("x", x)
     x, y = _checks.regression_data(x, y if observed else x.new_zeros(x.shape[:-1]))
-    zeros = y.new_zeros(y.shape[:-1])
-    noise = checked_noise(noise_std, noise_prior, zeros)
+    noise = checked_noise(noise_std, noise_prior, y.new_zeros(y.shape[:-1]))
     if noise is None and not observed:
         raise ValueError("noise_std or noise_prior must be given when y is not, got neither")
     if noise is None:
         noise = _default_noise(x, y, matrix, df)
-    prior = Prior(Regularizer.parse(matrix, x.shape[-1]), zeros + 1)
+    prior = Prior(Regularizer.parse(matrix, x.shape[-1]))
     return Problem(x, y if observed else None, prior, noise, df).model()
 
 
@@ -80,7 +79,8 @@ class Problem(NamedTuple):
                 noise_std = pyro.sample("noise_variance", prior).sqrt()
             else:
                 noise_std = self.x.new_tensor(self.noise)
-            scale = noise_std / self.prior.strength.sqrt()
+            strength = self.prior.strength
+            scale = noise_std if strength is None else noise_std / strength.sqrt()
             theta = pyro.sample("theta", RidgePrior(self.prior.base, scale))
             # Unlike matmul, einsum does not copy x for each particle.
             with full_precision(self.x.device):
@@ -100,9 +100,12 @@ class Problem(NamedTuple):
         noise = self.noise
         if isinstance(noise, InverseGamma):
             noise = noise._replace(scale=noise.scale[at])
+        prior = self.prior
+        if prior.strength is not None:
+            prior = prior._replace(strength=prior.strength[at])
         return self._replace(
             x=self.x[at],
             y=None if self.y is None else self.y[at],
-            prior=self.prior._replace(strength=self.prior.strength[at]),
+            prior=prior,
             noise=noise,
         )

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from torchband._estimation.summary import summarize
-from torchband.bayes._conjugate import spectrum_of
+from torchband.bayes._conjugate import determined_summary, spectrum_of
 from torchband.bayes._evidence import Choice, Spectrum, choose
 from torchband.bayes._leave_one_out import LEAST_SLACK
 from torchband.bayes._regression import Regression
@@ -30,9 +29,7 @@ class Path(NamedTuple):
 
 def along_strengths(regression: Regression) -> Path:
     """For one problem whose κ is to be learnt."""
-    summary = summarize(regression.x, regression.y, regression.regularizer)
-    summary.require_determined(regression.regularizer)
-    spectrum = spectrum_of(summary, regression.penalized)
+    spectrum = spectrum_of(determined_summary(regression), regression.penalized)
     choice = choose(spectrum, regression.noise)
     marks = torch.stack(spectrum.extremes)
     if not (choice.at_zero or choice.at_infinity):

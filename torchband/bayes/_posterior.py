@@ -19,7 +19,6 @@ from torchband._random import borrowed_global_generator
 from torchband.bayes import _arviz
 from torchband.bayes._distributions import as_array, equal_mixture, noisy
 from torchband.bayes._draws import CHAINS, Draws, conjugate_draws
-from torchband.bayes._prior import name_order
 
 _DRAWS_FOR_ARVIZ = 1000 * CHAINS
 
@@ -102,7 +101,8 @@ class Posterior:
 
     def ellipsoid(self, level: float = 0.95) -> Ellipsoid:
         """The ellipsoid about the mean that holds `level` of the posterior's mass."""
-        return Ellipsoid(self.mean, self._factor, self._radius(_checks.probability("level", level)))
+        radius = self._radius(_checks.probability("level", level))
+        return Ellipsoid(self.mean, self._factor, radius, self.feature_names)
 
     def predictive(self, x: _checks.ArrayLike) -> Distribution:
         """A new reward at each x, noise included, with the shapes of `Ridge`'s prediction."""
@@ -121,7 +121,7 @@ class Posterior:
             raise ValueError(
                 f"other must have shape {tuple(self.mean.shape)}, got {tuple(other.mean.shape)}"
             )
-        order = name_order("other", other.feature_names, self.feature_names)
+        order = _frames.positions("other", other.feature_names, self.feature_names) or slice(None)
         ours = self._covariance_factor.double()
         theirs = triangularize(other._covariance_factor.double()[..., order])
         offset = (self.mean.double() - other.mean.double()[..., order]).unsqueeze(-1)

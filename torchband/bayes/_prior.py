@@ -21,17 +21,18 @@ class Prior(NamedTuple):
     """θ ~ N(0, σ²W₀⁻¹) with W₀ = strength · base, and flat where W₀ is singular."""
 
     base: Regularizer
-    strength: Tensor
-    """(*batch,): the learnt κ, or 1 for a W₀ that was given."""
+    strength: Tensor | None = None
+    """(*batch,): the learnt κ. None where W₀ is `base` as it stands."""
 
     @property
     def flat_directions(self) -> int:
         return len(self.base.matrix) - self.base.rank
 
     @property
-    def log_det(self) -> Tensor:
-        """(*batch,): of a definite W₀."""
-        return float(log_det(self.base.factor)) + self.base.rank * self.strength.log()
+    def log_det(self) -> Tensor | float:
+        """Of a definite W₀."""
+        base = float(log_det(self.base.factor))
+        return base if self.strength is None else base + self.base.rank * self.strength.log()
 
 
 def is_learnt(regularizer: Any) -> bool:
@@ -43,21 +44,10 @@ def is_learnt(regularizer: Any) -> bool:
 def given_regularizer(regularizer: _checks.ArrayLike, names: Sequence[str] | None) -> Tensor:
     """The user's W₀. Labelled entries are put in the order of the columns' names."""
     given = _checks.real_tensor("regularizer", regularizer).detach()
-    labels = _frames.column_names(regularizer)
-    if labels is None:
+    order = _frames.positions("regularizer", _frames.column_names(regularizer), names)
+    if order is None:
         return given
-    order = name_order("regularizer", labels, names)
     return given[order] if given.ndim == 1 else given[order][:, order]
-
-
-def name_order(
-    argument: str, labels: Sequence[str] | None, names: Sequence[str] | None
-) -> list[int] | slice:
-    """The index that puts entries with `labels` in the order of `names`, if both exist."""
-    if labels is None or names is None or labels == names:
-        return slice(None)
-    positions = {label: index for index, label in enumerate(labels)}
-    return list(_frames.in_order(argument, positions, names).values())
 
 
 def without_penalty(regularizer: Tensor, columns: list[int], dim: int) -> Tensor:

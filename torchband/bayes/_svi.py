@@ -124,7 +124,7 @@ def _step(guide: Guide, derivatives: Derivatives, move: _Move) -> tuple[Guide, T
     """The next guide, and how far each problem was from a stationary point."""
     along = (derivatives.slope.unsqueeze(-2) @ move.axes).squeeze(-2)
     shift = (guide.root @ move.axes @ (along / move.values).unsqueeze(-1)).squeeze(-1)
-    log_step = _RATE * guide.log_spread * derivatives.log_slope / derivatives.log_curvature
+    log_step = _RATE * (guide.log_spread * derivatives.log_slope / derivatives.log_curvature)
     moved = Guide(
         mean=guide.mean + _RATE * guide.noise_std.unsqueeze(-1) * shift,
         root=guide.root @ move.rescale,
