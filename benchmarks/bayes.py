@@ -4,6 +4,7 @@ import argparse
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -145,13 +146,19 @@ def gaussian(device: str) -> None:
     report("Gaussian noise, 100 rows", header, rows())
 
 
+def figure(device: str) -> None:
+    diabetes = load_diabetes(as_frame=True)
+    top, _, _ = tb.plot.regularizer_path(diabetes.data.assign(intercept=1), diabetes.target)
+    top.figure.savefig(Path(__file__).parents[1] / "docs" / "figures" / "path.png", dpi=110)
+
+
 def timed(fit: Callable[[], tb.bayes.Posterior], repeats: int) -> tuple[tb.bayes.Posterior, float]:
     results = []
     taken = medians({"fit": lambda: results.append(fit())}, repeats)["fit"]
     return results[-1], taken
 
 
-SECTIONS = {section.__name__: section for section in (study, evidence, robust, gaussian)}
+SECTIONS = {section.__name__: section for section in (study, evidence, robust, gaussian, figure)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

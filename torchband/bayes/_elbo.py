@@ -8,6 +8,7 @@ import torch
 from pyro.infer import Trace_ELBO
 from torch import Tensor
 
+from torchband import _checks
 from torchband.bayes._guide import Guide
 from torchband.bayes._model import Problem
 from torchband.bayes._noise import InverseGamma
@@ -41,6 +42,10 @@ def local_derivatives(problem: Problem, guide: Guide, particles: Particles) -> D
         part = _gradient(problem, guide, Particles(z, u))
         for total, term in zip(gradient, part, strict=True):
             total += term * (len(z) / len(particles.z))
+    if not all(_checks.holds(part.isfinite()) for part in gradient):
+        raise ValueError(
+            "x and y must be of moderate size, got gradients that overflow; rescale them"
+        )
     if isinstance(problem.noise, InverseGamma):
         log_slope = -gradient.log_variance
         log_curvature = gradient.log_spread.clamp_min(LEAST_CURVATURE)

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import torch
@@ -62,7 +63,7 @@ def without_penalty(regularizer: Tensor, columns: list[int], dim: int) -> Tensor
 
 def column_positions(columns: Columns, names: Sequence[str] | None, dim: int) -> list[int]:
     """The argument `unpenalized`, as positions."""
-    listed = [columns] if isinstance(columns, int | str) else columns
+    listed: Any = [columns] if isinstance(columns, Integral | str) else columns
     return [_position(column, names or (), dim) for column in listed]
 
 

@@ -77,7 +77,7 @@ def intervals(comparison: "Comparison", *, ax: Axes | None = None) -> Axes:
     estimate = array(comparison.estimate)
     ax.plot(estimate / scale, rows, "|", color=THEORY, markersize=12, label="ridge")
     labels = zip(comparison.names, estimate, scale, strict=True)
-    ax.set_yticks(rows, [f"{plain(name)}: {mean:.3g} ± {sd:.2g}" for name, mean, sd in labels])
+    ax.set_yticks(rows, [f"{plain(name)}: {mean:.3g} ± {sd:.3g}" for name, mean, sd in labels])
     ax.set_ylim(len(rows) - 0.5, -0.5)
     return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
 
