@@ -115,6 +115,15 @@ def test_arviz_warns_of_a_row_that_decides_the_fit():
         tb.bayes.compare(x, Y, 1e-4, noise_std=0.5, methods=["svi"], df=1000, **ROBUST)
 
 
+def test_a_row_that_no_draw_affects_is_scored_without_arviz_smoothing():
+    pytest.importorskip("xarray", reason="needs the extra `loo`")
+    options = ROBUST | {"noise_std": 0.5, "methods": ["svi"]}
+    without = tb.bayes.compare(X, Y, **options).scores["student-t"]
+    padded = tb.bayes.compare(np.vstack([X, [0, 0]]), [*Y, 3], **options).scores["student-t"]
+    gain = (padded.log_density - without.log_density).item()
+    assert gain == pytest.approx(stats.t.logpdf(3, 4, 0, 0.5), abs=0.05)
+
+
 def test_without_arviz_only_the_score_is_missing(monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.warns(UserWarning, match=r"no scores.*torchband\[loo\]"):

@@ -113,6 +113,12 @@ def test_a_notes_column_is_left_out(compare, assay):
     assert report == compare(assay, "--target", "signal", "--json")[0]
 
 
+def test_a_level_with_one_row_gets_a_note(compare, assay):
+    assert "only one row" not in compare(assay, "--target", "signal")[1]
+    assay.loc[4, "tube"] = "b."
+    assert "'tube' has only one row of 'b.'" in compare(assay, "--target", "signal")[1]
+
+
 def test_outcomes_as_words_or_counts(compare):
     counts = pd.DataFrame({"arm": ["new", "old"], "cured": [7, 3], "patients": [10, 10]})
     words = pd.DataFrame({"arm": ["new"] * 10 + ["old"] * 10})

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+_LEAST_SPREAD = 1e-8  # of a row's log likelihood over the draws
+
 
 class MissingArviZError(ImportError):
     """The optional extra is not installed."""
@@ -41,6 +43,16 @@ def leave_one_out_weights(log_likelihood: np.ndarray, efficiency: float) -> np.n
         log_likelihood: (chain, draw, n).
         efficiency: the effective sample size over the count of draws.
     """
+    chains, draws, rows = log_likelihood.shape
+    log_weights = np.zeros((chains * draws, rows))
+    # A row that all draws find equally likely needs no weights, and has no tail for ArviZ to fit.
+    informative = np.ptp(log_likelihood, axis=(0, 1)) > _LEAST_SPREAD
+    if informative.any():
+        log_weights[:, informative] = _smoothed(log_likelihood[..., informative], efficiency)
+    return log_weights
+
+
+def _smoothed(log_likelihood: np.ndarray, efficiency: float) -> np.ndarray:
     arviz = load()
     # `loo` of 1.x wants a posterior even where it does not read one.
     groups = {"posterior": {"unused": log_likelihood[..., 0]}}
