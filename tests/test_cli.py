@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from cli_fixture import torchband as torchband
 from helpers import python
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Ridge
@@ -9,30 +10,11 @@ from sklearn.linear_model import Ridge
 import torchband as tb
 from torchband import _registry
 from torchband._cli.flags.simulate import POLICIES
-from torchband._cli.main import main
 from torchband._cli.tables import source
 
 CLEAN = "dose,heat,yield\n1.5,1200,3.25\n2,1350.5,4\n0.25,990,1\n3,2000,7.5\n"
 ARMS = "Heat,name,dose\n0,dry,1\n1,warm,0\n1,both,1\n"
 NEXT = "--target yield --epsilon 0.1 --delta 0.05"
-
-
-@pytest.fixture
-def torchband(capsys, tmp_path, monkeypatch):
-    """Runs a command in a scratch folder, after writing each keyword's content to KEYWORD.csv."""
-
-    def run(command, **files):
-        for stem, content in files.items():
-            data = content if isinstance(content, bytes) else content.encode()
-            (tmp_path / f"{stem}.csv").write_bytes(data)
-        try:
-            status = main(command.split())
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    monkeypatch.chdir(tmp_path)
-    return run
 
 
 def test_simulate_writes_results_and_figures(torchband, tmp_path):

@@ -22,6 +22,7 @@ _ADDRESSES = [
     "_simulation.run:Run",
     "_simulation.simulate:simulate",
     "_stopping.protocol:StopRule",
+    "_study.study:Study",
     "_warnings:MisfitWarning",
     "_worlds.protocol:Bandit",
     "theory._planner:sample_size",
@@ -56,6 +57,7 @@ if _TYPE_CHECKING:
     from torchband._stopping.probably_best import ProbablyBest as ProbablyBest
     from torchband._stopping.probably_within import ProbablyWithin as ProbablyWithin
     from torchband._stopping.protocol import StopRule as StopRule
+    from torchband._study.study import Study as Study
     from torchband._warnings import MisfitWarning as MisfitWarning
     from torchband._worlds.contextual import ContextualBandit as ContextualBandit
     from torchband._worlds.linear import LinearBandit as LinearBandit

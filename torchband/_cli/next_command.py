@@ -1,71 +1,69 @@
-"""`torchband next`: an `Experiment` whose only state is the user's log."""
+"""`torchband next`: an experiment whose only state is the user's log."""
 
-import math
 from argparse import Namespace
-from typing import Any
+from pathlib import Path
 
-import torchband as tb
-from torchband import _checks, _registry
-from torchband._cli.output import as_json
-from torchband._cli.tables.vectors import ArmVectors, read_vectors
-from torchband._policies.non_adaptive import Informative
-from torchband._text import table
+from torchband import _checks
+from torchband._cli.advice import by_study, by_vectors
+from torchband._cli.advice.advice import Advice
+from torchband._cli.flags.next import VECTOR_RULES
+from torchband._cli.output import as_json, note, save_figure
+from torchband._cli.tables.selection import Log, announce_factors
+from torchband._cli.tables.table import Table
+from torchband._cli.tables.writing import write_table
+from torchband._study.ranking import Goal
 
 
 def run(options: Namespace) -> None:
-    count = _checks.integer("--count", options.count)
-    stop = _registry.load(_registry.RULES[options.stop])(options.epsilon, options.delta)
-    log, arms = read_vectors(options)
-    names = list(log.settings)
-    # Both policies are stateless, so they go on from whatever the log holds.
-    experiment = tb.Experiment(
-        Informative() if arms is None else tb.LinGapE(),
-        dim=len(names),
-        arms=None if arms is None else arms.features,
-        noise_std=options.noise_std,
-        stop=stop,
-    )
-    experiment.tell(log.settings.to_numpy(), log.y)
-    report: dict[str, Any] = {"rows": experiment.count, "done": experiment.done}
-    report |= {"accuracy": experiment.accuracy, "answer": None, "next": []}
-    if experiment.done:
-        answer = experiment.answer
-        report["answer"] = _entry(
-            answer if isinstance(answer, int) else answer.tolist(), names, arms
+    _check_flags(options)
+    on_vectors = options.stop in VECTOR_RULES
+    log = Log(options, find_trials=not on_vectors)
+    advice = (by_vectors if on_vectors else by_study).advise(options, log)
+    if options.out is not None:
+        _draw(advice, options)
+    if options.write is not None:
+        _write_suggestions(options.write, advice, log.table)
+    announce_factors(advice.factors, options.json)
+    print(as_json(advice.as_dict()) if options.json else advice.prose)
+
+
+def _check_flags(options: Namespace) -> None:
+    _checks.integer("--count", options.count)
+    _checks.integer("--seed", options.seed, minimum=0)
+    if options.write is not None and options.write.exists():
+        raise ValueError(
+            f"--write must name a new file, and {options.write} exists; it may hold results, so "
+            "move or delete it yourself"
         )
-    else:
-        vectors = experiment.ask(count).tolist()
-        choices = experiment.arm if isinstance(experiment.arm, list) else vectors
-        report["next"] = [_entry(choice, names, arms) for choice in choices]
-    print(as_json(report) if options.json else _prose(report, options))
-
-
-def _entry(choice: int | list[float], names: list[str], arms: ArmVectors | None) -> dict[str, Any]:
-    if not isinstance(choice, int):
-        return {"values": {name: value + 0.0 for name, value in zip(names, choice, strict=True)}}
-    assert arms is not None
-    return {
-        "arm": choice,
-        "label": None if arms.labels is None else arms.labels[choice],
-        "values": dict(zip(names, arms.features[choice].tolist(), strict=True)),
+    if options.minimize and options.stop == "estimate":
+        raise ValueError("--minimize has no meaning for --stop estimate, which seeks no best")
+    only_for_studies = {
+        "--factor": options.factor,
+        "--categorical": options.categorical,
+        "--bounds": options.bounds,
+        "--terms": options.terms != "linear",
     }
+    for flag, is_given in only_for_studies.items():
+        if is_given and options.stop in VECTOR_RULES:
+            raise ValueError(f"{flag} does not go with --stop {options.stop}; leave out --stop")
 
 
-def _prose(report: dict[str, Any], options: Namespace) -> str:
-    quantity = "squared error" if options.stop == "estimate" else "reward lost against the best"
-    status = "Nothing can be certified yet"
-    if math.isfinite(report["accuracy"]):
-        confidence = f"{100 * (1 - options.delta):.10g}% confidence"
-        status = f"With {confidence}, the {quantity} is at most {report['accuracy']:.4g}"
-    opening = f"Rows so far: {report['rows']}. {status}; the goal is {options.epsilon:g}."
-    if report["done"]:
-        kind = "estimate" if options.stop == "estimate" else "best action"
-        return f"{opening}\nYou may stop. The {kind}:\n\n{_listing([report['answer']])}"
-    return f"{opening}\nMeasure next:\n\n{_listing(report['next'])}"
+def _draw(advice: Advice, options: Namespace) -> None:
+    if advice.ranking is None:
+        note("drew no figure: a ranking needs candidates, and at least one row")
+        return
+    from torchband.plot._ranking import TOP, draw_ranking, size_for  # slow to import
+
+    top = advice.ranking.head(TOP)
+    goal = Goal(advice.data.target, options.minimize)
+    options.out.mkdir(parents=True, exist_ok=True)
+    save_figure(options.out / "ranking.png", lambda ax: draw_ranking(top, goal, ax), size_for(top))
 
 
-def _listing(entries: list[dict[str, Any]]) -> str:
-    names, on_arms = list(entries[0]["values"]), "arm" in entries[0]
-    titles = [(e["label"] or f"row {e['arm'] + 1}") if on_arms else "" for e in entries]
-    rows = ([title, *e["values"].values()] for title, e in zip(titles, entries, strict=True))
-    return table(["arm" * on_arms, *names], rows, digits=10 if on_arms else 6)
+def _write_suggestions(path: Path, advice: Advice, log: Table) -> None:
+    """Under the log's own header, with the results left empty."""
+    if advice.done:
+        note(f"wrote no {path}: nothing is left to measure")
+        return
+    rows = [[entry["values"].get(name, "") for name in log.header] for entry in advice.suggestions]
+    write_table(path, [log.header, *rows], log)

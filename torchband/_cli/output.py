@@ -34,4 +34,4 @@ def _without_infinities(value: Any) -> Any:
         return {key: _without_infinities(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_without_infinities(item) for item in value]
-    return None if value == math.inf else value
+    return None if value in (math.inf, -math.inf) else value

@@ -30,11 +30,9 @@ class FormulaTerms:
     ) -> None:
         self._factors = factors
         safe = rewrite(formula, factors, target)
-        self._stand_ins = {match[0]: match for match in _STAND_IN.finditer(safe)}
+        self._stand_ins = {match[0]: int(match["factor"]) for match in _STAND_IN.finditer(safe)}
         self.categories = [
-            factors[int(match["factor"])]
-            for match in self._stand_ins.values()
-            if match["kind"] == "c"
+            factors[index] for name, index in self._stand_ins.items() if name.startswith("c")
         ]
         try:
             parsed = Formula(safe if intercept else f"{safe} - 1")
@@ -62,10 +60,9 @@ class FormulaTerms:
 
     def _evaluate(self, spec: ModelSpec, settings: np.ndarray) -> ModelMatrix:
         data = {}
-        for name, match in self._stand_ins.items():
-            index = int(match["factor"])
+        for name, index in self._stand_ins.items():
             values = settings[:, index]
-            data[name] = values if match["kind"] == "x" else _category(self._factors[index], values)
+            data[name] = values if name.startswith("x") else _category(self._factors[index], values)
         with np.errstate(all="ignore"):  # the caller names what is not finite
             return spec.get_model_matrix(pd.DataFrame(data, range(len(settings))), context=_EXTRA)
 

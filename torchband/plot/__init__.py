@@ -6,6 +6,7 @@ Where several results are compared, pass a dict from legend label to result.
 from torchband.plot._bayes import coverage, eigenvalues, ellipses, intervals
 from torchband.plot._geometry import actions, side_by_side
 from torchband.plot._path import regularizer_path
+from torchband.plot._ranking import ranking
 from torchband.plot._runs import error, pulls, regret, stop_times
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "error",
     "intervals",
     "pulls",
+    "ranking",
     "regret",
     "regularizer_path",
     "side_by_side",

@@ -15,12 +15,12 @@ THEORY, SIZE = "0.2", (6.4, 4.2)
 Item = TypeVar("Item")
 
 
-def prepared(ax: Axes | None, **settings: Any) -> Axes:
+def prepared(ax: Axes | None, size: tuple[float, float] = SIZE, **settings: Any) -> Axes:
     """`ax` or a new Axes, in the house style, with `settings` applied."""
     if ax is None:
         from matplotlib import pyplot  # picks a backend, so only when it is needed
 
-        ax = pyplot.figure(figsize=SIZE, layout="constrained").add_subplot()
+        ax = pyplot.figure(figsize=size, layout="constrained").add_subplot()
     ax.set(axisbelow=True, **settings)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="0.92", linewidth=0.7)

@@ -4,7 +4,7 @@ import re
 from enum import StrEnum
 
 from torchband._cli.tables.layout import name_key
-from torchband._cli.tables.numbers import is_number
+from torchband._cli.tables.numbers import MARKS, is_number, parse
 
 TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 ROW_IDS = "row IDs"
@@ -12,7 +12,6 @@ ROW_IDS = "row IDs"
 _NO_VALUE = re.compile(r"|n/?a|n\.[ad]\.?|nan|null|none|[-–—?.]+|#.*[!?a]", re.IGNORECASE)
 _QUANTITY = re.compile(r"[-+−($€£¥.,\s]*\d|(true|false|yes|no)$", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"[-+−($€£¥\s]*[.,]?\d[\d.,\s]*[^\d\s-]{0,6}")
-_WHOLE = re.compile(r"\+?\d+([.,]0+)?")
 _DATE = re.compile(
     r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[^\W\d]{3,9})\3(\d\d){1,2})([ T].*)?"
 )
@@ -65,9 +64,7 @@ def why_no_factor(name: str, cells: list[str]) -> str | None:
     is_numeric = bool(filled) and kind_of(cells) is Kind.NUMBER
     if _REMARKS_NAME.fullmatch(name_key(name)) and not (is_numeric and all(map(is_number, cells))):
         return "remarks"
-    could_be_ids = len(set(filled)) == len(filled) and (
-        not is_numeric or all(map(_WHOLE.fullmatch, filled))
-    )
+    could_be_ids = len(set(filled)) == len(filled) and (not is_numeric or _are_whole(filled))
     # The name must agree, since a dose may well run 1, 2, 3.
     if could_be_ids and _ID_NAME.fullmatch(name_key(name)):
         return ROW_IDS
@@ -76,7 +73,7 @@ def why_no_factor(name: str, cells: list[str]) -> str | None:
     if not filled:
         return "nothing"
     if 2 * len(filled) <= len(cells):
-        return "remarks"
+        return "text in few of its rows"
     return "dates" if all(map(_DATE.fullmatch, filled)) else None
 
 
@@ -88,3 +85,8 @@ def seldom_repeats(cells: list[str]) -> bool:
     has_prose = any(len(cell.split()) >= _FEWEST_WORDS_OF_PROSE for cell in filled)
     can_tell = has_prose or len(cells) >= _FEWEST_TO_TELL_IDS
     return can_tell and len(set(filled)) >= _DISTINCT_SHARE * len(filled)
+
+
+def _are_whole(cells: list[str]) -> bool:
+    written = [cell for cell in cells if is_number(cell)]
+    return any((parse(written, mark) % 1 == 0).all() for mark in MARKS)

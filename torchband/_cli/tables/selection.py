@@ -59,25 +59,29 @@ class Log:
         ]
         if any(column not in names and not reasons.get(column) for column in offered):
             reasons |= dict.fromkeys(names, "names or remarks")
-        if all(map(reasons.get, offered)):  # then the IDs are all that tells the rows apart
+        return self.without(offered, reasons)
+
+    def without(self, columns: list[int], reasons: dict[int, str | None]) -> list[int]:
+        """The columns that have no reason to be left out."""
+        if all(map(reasons.get, columns)):  # then the IDs are all that tells the rows apart
             reasons = {c: reason for c, reason in reasons.items() if reason != kinds.ROW_IDS}
         for column, reason in reasons.items():
             if reason:
-                self.leave_out(column, reason)
-        return [column for column in offered if not reasons.get(column)]
+                note(
+                    f"{self.table.name}: left out column {self.table.header[column]!r}, which "
+                    f"holds {reason}; to keep it, list it with the other factors in --features"
+                )
+        return [column for column in columns if not reasons.get(column)]
 
     def why_no_factor(self, column: int) -> str | None:
         return kinds.why_no_factor(self.table.header[column], self.table.sample(column))
 
-    def leave_out(self, column: int, reason: str) -> None:
-        note(
-            f"{self.table.name}: left out column {self.table.header[column]!r}, which holds "
-            f"{reason}; to keep it, list it with the other factors in --features"
-        )
-
-    def kind(self, column: int) -> Kind:
+    def kind(self, column: int, levels: list[str] | None = None) -> Kind:
+        """By the column's cells, or by its levels where they are listed elsewhere."""
         if column in self.categorical:
             return Kind.CATEGORY
+        if levels is not None:
+            return kinds.kind_of(levels)
         cells = self.table.sample(column)
         # Reading these as numbers reports the first of them.
         return Kind.NUMBER if kinds.is_measured_with_unit(cells) else kinds.kind_of(cells)

@@ -21,6 +21,8 @@ _CODE_PAGES = [
     f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 932, 936, 949, 950, 874)
 ]
 _SAMPLE_BYTES = 2**16
+_STRAY = re.compile(r"[\udc80-\udcff]")
+_BEYOND_ASCII = re.compile(r"[^\x00-\x7f]")
 
 
 def read_bytes(path: str, name: str) -> bytes:
@@ -36,6 +38,22 @@ def read_bytes(path: str, name: str) -> bytes:
             "feed it to torchband.Ridge in blocks instead"
         )
     return bytes(data)
+
+
+def without_stray_bytes(data: bytes, name: str) -> bytes:
+    """Mend UTF-8 into which a few Western letters were pasted as single bytes."""
+    if data.isascii() or _decodes(data, "utf-8") or 0 in data[:_SAMPLE_BYTES]:
+        return data
+    text = data.decode("utf-8", "surrogateescape")
+    strays = len(_STRAY.findall(text))
+    if len(_BEYOND_ASCII.findall(text)) - strays <= strays:
+        return data
+    note(f"{name} is UTF-8 but for {strays} of its bytes, which were read as cp1252")
+
+    def as_western(stray: re.Match[str]) -> str:
+        return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+
+    return _STRAY.sub(as_western, text).encode()
 
 
 def detect_encoding(data: bytes, name: str, expected_words: list[str]) -> str:

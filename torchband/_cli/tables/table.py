@@ -48,6 +48,8 @@ class Table:
             dialect = Dialect(delimiter=",", encoding="utf-8")
         elif dialect.sheet is not None:
             raise ValueError(f"{self.name} is not a workbook, so it has no sheet {dialect.sheet!r}")
+        if dialect.encoding is None:
+            self.data = source.without_stray_bytes(self.data, self.name)
         self.encoding = dialect.encoding or source.detect_encoding(self.data, self.name, expected)
         lines = list(itertools.islice(self._lines(), HEADER_LINES))
         layout = find_layout(lines, expected, _delimiter(dialect.delimiter))

@@ -35,8 +35,9 @@ def level_key(level: str, kind: Kind, match_case: bool) -> str | bool:
     """Equal for all spellings of one level."""
     if kind is Kind.YES_NO and level.casefold() in TRUTH:
         return TRUTH[level.casefold()]
-    composed = unicodedata.normalize("NFC", level)
-    return composed if match_case else composed.casefold()
+    if match_case:
+        return unicodedata.normalize("NFC", level)
+    return unicodedata.normalize("NFKC", level).casefold().removesuffix(".")
 
 
 def _levels(table: Table, column: int, text: pd.Categorical, kind: Kind) -> pd.Categorical:

@@ -19,8 +19,7 @@ class ArmVectors(NamedTuple):
     labels: list[str] | None
 
 
-def read_vectors(options: Namespace) -> tuple[Data, ArmVectors | None]:
-    log = Log(options)
+def read_vectors(options: Namespace, log: Log) -> tuple[Data, ArmVectors | None]:
     if options.arms is None:
         numeric = [c for c, name in enumerate(log.table.header) if name and _has_numbers(log, c)]
         return _read_numbers(log, log.factors(keep=numeric), options.stop), None

@@ -1,0 +1,1 @@
+"""What `torchband next` advises, by a study or by a rule on vectors."""

@@ -1,0 +1,83 @@
+"""Advice from a `Study` of named factors."""
+
+from argparse import Namespace
+from typing import Any
+
+import torchband as tb
+from torchband._cli.advice.advice import Advice, warnings_as_notes
+from torchband._cli.tables.candidates import Problem, read_problem
+from torchband._cli.tables.selection import Data, Log
+from torchband._study.summary import level_text
+from torchband._text import table
+
+
+def advise(options: Namespace, log: Log) -> Advice:
+    problem = read_problem(options, log)
+    data = problem.data
+    study = tb.Study(
+        problem.candidates,
+        data.target,
+        epsilon=options.epsilon,
+        delta=options.delta,
+        minimize=options.minimize,
+        terms=options.terms,
+        stop=options.stop,
+        noise_std=options.noise_std,
+        bounds=_bounds(options.bounds, log, data),
+        # The log is the only state, so its length stands in for the asks so far.
+        seed=options.seed + len(data.y),
+    )
+    rows = data.settings.copy(deep=False)
+    rows[data.target] = data.y
+    with warnings_as_notes():
+        study.tell(rows)
+    chosen = [study.best] if study.done else study.ask(options.count).to_dict("records")
+    entries = _entries(chosen, problem, on_arms=options.arms is not None)
+    prose = str(study)
+    if problem.labels and study.count:
+        leader = _entries([study.best], problem, on_arms=True)[0]
+        prose += f"\n\nThe leader is the arm {leader['label']!r}."
+    if not study.done:
+        prose += f"\n\nMeasure next:\n\n{_listing(entries)}"
+    return Advice(
+        data=data,
+        factors=problem.candidates,
+        done=study.done,
+        accuracy=study.accuracy,
+        answer=entries[0] if study.done else None,
+        suggestions=[] if study.done else entries,
+        ranking=study.ranking() if study.count else None,
+        prose=prose,
+    )
+
+
+def _bounds(given: list[float] | None, log: Log, data: Data) -> tuple[float, float] | None:
+    if given is None:
+        return (0, 1) if data.is_yes_no else None
+    low, high = given
+    is_outside = (data.y < low) | (data.y > high)
+    if low < high and is_outside.any():
+        row = int(data.settings.index[is_outside.argmax()])
+        raise ValueError(f"{log.table.quote(row, log.target)} lies outside --bounds")
+    return low, high
+
+
+def _entries(chosen: list[Any], problem: Problem, on_arms: bool) -> list[dict[str, Any]]:
+    if not on_arms:
+        return [{"values": values} for values in chosen]
+    distinct = problem.candidates.drop_duplicates()
+    arm_of = dict(zip(distinct.itertuples(index=False, name=None), distinct.index, strict=True))
+    arms = [int(arm_of[tuple(values.values())]) for values in chosen]
+    return [
+        {"arm": arm, "label": problem.labels[arm] if problem.labels else None, "values": values}
+        for arm, values in zip(arms, chosen, strict=True)
+    ]
+
+
+def _listing(entries: list[dict[str, Any]]) -> str:
+    header = list(entries[0]["values"])
+    rows = [list(map(level_text, entry["values"].values())) for entry in entries]
+    if entries[0].get("label") is None:
+        return table(header, rows)
+    labelled = ([entry["label"], *row] for entry, row in zip(entries, rows, strict=True))
+    return table(["arm", *header], labelled)

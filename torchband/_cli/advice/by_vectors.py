@@ -1,0 +1,121 @@
+"""Advice from an `Experiment` on the log's numbers as they stand, with no intercept."""
+
+import math
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import torchband as tb
+from torchband._cli.advice.advice import Advice, warnings_as_notes
+from torchband._cli.output import note
+from torchband._cli.tables.selection import Data, Log
+from torchband._cli.tables.vectors import ArmVectors, read_vectors
+from torchband._policies.non_adaptive import Informative
+from torchband._study.ranking import Goal, ranked
+from torchband._study.summary import leader_in_words
+from torchband._text import table
+
+# Rows this much longer than 1 did not come from the unit ball.
+_FAR = 2.0
+
+
+def advise(options: Namespace, log: Log) -> Advice:
+    rule = tb.EstimateWithin if options.stop == "estimate" else tb.BestAction
+    stop = rule(options.epsilon, options.delta)
+    data, arms = read_vectors(options, log)
+    names = list(data.settings)
+    goal = Goal(data.target, options.minimize)
+    # Both policies are stateless, so they go on from whatever the log holds.
+    experiment = tb.Experiment(
+        Informative() if arms is None else tb.LinGapE(),
+        dim=len(names),
+        arms=None if arms is None else arms.features,
+        noise_std=options.noise_std,
+        stop=stop,
+    )
+    _tell(experiment, data, goal, on_ball=arms is None)
+    if experiment.done:
+        answer = experiment.answer
+        choices: list[Any] = [answer if isinstance(answer, int) else answer.tolist()]
+    else:
+        vectors = experiment.ask(options.count).tolist()
+        choices = experiment.arm if isinstance(experiment.arm, list) else vectors
+    entries = [_entry(choice, names, arms) for choice in choices]
+    ranking = None
+    if arms is not None and experiment.count:
+        certified = choices[0] if experiment.done and options.stop == "best-action" else None
+        ranking = _ranking(data, arms, goal, options.noise_std, certified)
+    return Advice(
+        data=data,
+        factors=data.settings,
+        done=experiment.done,
+        accuracy=experiment.accuracy,
+        answer=entries[0] if experiment.done else None,
+        suggestions=[] if experiment.done else entries,
+        ranking=ranking,
+        prose=f"{_prose(experiment, ranking, goal, options)}\n\n{_listing(entries)}",
+    )
+
+
+def _tell(experiment: tb.Experiment, data: Data, goal: Goal, on_ball: bool) -> None:
+    x = data.settings.to_numpy()
+    with warnings_as_notes():
+        experiment.tell(x, goal.sign * data.y)
+    if on_ball and (np.linalg.norm(x, axis=1) > _FAR).any():
+        note(
+            "without --arms, this rule works on vectors of length 1, and the log's are longer; "
+            "leave out --stop to get settings like the log's"
+        )
+
+
+def _ranking(
+    data: Data, arms: ArmVectors, goal: Goal, noise_std: float | None, certified: int | None
+) -> pd.DataFrame:
+    """By the posterior that a study would use, whose misfit needs noise to be measured in."""
+    experiment = tb.Experiment(tb.TopTwo(), arms=arms.features, noise_std=noise_std or None)
+    with warnings.catch_warnings(action="ignore", category=tb.MisfitWarning):  # noted already
+        experiment.tell(data.settings.to_numpy(), goal.sign * data.y)
+    posterior = experiment.arm_posterior()
+    leader = int(posterior.mean.argmax()) if certified is None else certified
+    return ranked(pd.DataFrame(arms.features, columns=list(data.settings)), posterior, leader, goal)
+
+
+def _entry(choice: int | list[float], names: list[str], arms: ArmVectors | None) -> dict[str, Any]:
+    if not isinstance(choice, int):
+        return {"values": {name: value + 0.0 for name, value in zip(names, choice, strict=True)}}
+    assert arms is not None
+    return {
+        "arm": choice,
+        "label": None if arms.labels is None else arms.labels[choice],
+        "values": dict(zip(names, arms.features[choice].tolist(), strict=True)),
+    }
+
+
+def _prose(
+    experiment: tb.Experiment, ranking: pd.DataFrame | None, goal: Goal, options: Namespace
+) -> str:
+    is_estimate = options.stop == "estimate"
+    quantity = "squared error" if is_estimate else "reward lost against the best"
+    status = "Nothing can be certified yet"
+    if math.isfinite(experiment.accuracy):
+        confidence = f"{100 * (1 - options.delta):.10g}% confidence"
+        status = f"With {confidence}, the {quantity} is at most {experiment.accuracy:.4g}"
+    lines = [f"Rows so far: {experiment.count}. {status}; the goal is {options.epsilon:g}."]
+    if ranking is not None or not is_estimate:
+        lines.append(f"{goal}.")
+    if ranking is not None:
+        lines += leader_in_words(ranking, goal.target)
+    kind = "estimate" if is_estimate else "best action"
+    lines.append(f"You may stop. The {kind}:" if experiment.done else "Measure next:")
+    return "\n".join(lines)
+
+
+def _listing(entries: list[dict[str, Any]]) -> str:
+    names = list(entries[0]["values"])
+    if "arm" not in entries[0]:
+        return table(["", *names], (["", *e["values"].values()] for e in entries), digits=6)
+    rows = ([e["label"] or f"row {e['arm'] + 1}", *e["values"].values()] for e in entries)
+    return table(["arm", *names], rows, digits=10)

@@ -1,0 +1,76 @@
+"""What users pass as candidates and as rows, as pandas frames."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import narwhals
+import numpy as np
+import pandas as pd
+
+from torchband._study.limits import MOST_CANDIDATES
+
+
+def as_frame(name: str, value: Any) -> pd.DataFrame:
+    """Any library's frame, a dict of columns, a list of dicts, or one row as a dict or Series."""
+    if isinstance(value, pd.Series):
+        value = value.to_dict()
+    if isinstance(value, pd.DataFrame):
+        frame = value
+    elif isinstance(value, Mapping):
+        columns = {key: _as_python(column) for key, column in value.items()}
+        lengths = {key: len(cells) for key, cells in columns.items() if isinstance(cells, list)}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"{name} must have columns of one length, got {lengths}")
+        frame = pd.DataFrame(columns if lengths else [columns])
+    elif isinstance(value, list | tuple) and all(isinstance(row, Mapping) for row in value):
+        frame = pd.DataFrame([{key: _as_python(row[key]) for key in row} for row in value])
+    else:
+        foreign = narwhals.from_native(value, eager_only=True, pass_through=True)
+        if not isinstance(foreign, narwhals.DataFrame):
+            raise TypeError(
+                f"{name} must be a pandas or polars DataFrame, or a dict by column name, "
+                f"got {type(value).__name__}"
+            )
+        frame = foreign.to_pandas()
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()][0]
+        raise ValueError(f"{name} must not repeat a column, got {repeated!r} twice")
+    return frame
+
+
+def all_combinations(levels: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = {name: _levels(name, given) for name, given in levels.items()}
+    sizes = [len(column) for column in columns.values()]
+    if math.prod(sizes) > MOST_CANDIDATES:
+        factors = " × ".join(f"{len(column):,} of {name!r}" for name, column in columns.items())
+        raise ValueError(
+            f"there may be {MOST_CANDIDATES:,} candidates, got {math.prod(sizes):,} ({factors}); "
+            "use fewer levels, or list the candidates in a table"
+        )
+    indices = np.unravel_index(np.arange(math.prod(sizes)), sizes) if sizes else ()
+    pairs = zip(columns.items(), indices, strict=True)
+    return pd.DataFrame({name: column.array.take(index) for (name, column), index in pairs})
+
+
+def _levels(name: Hashable, given: Any) -> pd.Series:
+    if isinstance(given, range) and len(given) > MOST_CANDIDATES:
+        raise ValueError(
+            f"there may be {MOST_CANDIDATES:,} candidates, got {len(given):,} {name!r}"
+        )
+    is_categorical = isinstance(getattr(given, "dtype", None), pd.CategoricalDtype)
+    levels = _as_python(given)
+    if not isinstance(levels, list) or any(isinstance(level, list) for level in levels):
+        raise TypeError(f"the levels of {name!r} must come in a flat list, got {given!r}")
+    if not levels:
+        raise ValueError(f"{name!r} must have at least one level, got none")
+    return pd.Series(levels, dtype="category" if is_categorical else None).drop_duplicates()
+
+
+def _as_python(value: Any) -> Any:
+    """Tensors, arrays and other sequences as lists, so that no index is aligned in silence."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        return [_as_python(item) for item in value]
+    return value

@@ -1,0 +1,110 @@
+"""Where a study stands, in plain words, for a terminal and for a notebook."""
+
+import html
+import math
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from torchband._stopping.posterior_race import CONFIRMATIONS
+from torchband._study.options import Options
+from torchband._study.ranking import split
+from torchband._text import table
+
+_SHOWN = 8
+
+
+class Summary(NamedTuple):
+    options: Options
+    ranking: pd.DataFrame
+    rows: int
+    accuracy: float
+    done: bool
+
+    def as_text(self) -> str:
+        text = "\n".join(self._sentences())
+        if not self.rows:
+            return text
+        return f"{text}\n\n{table(*_top(self.ranking))}\n{self._rest()}".rstrip()
+
+    def as_html(self) -> str:
+        body = f"<p>{'<br>'.join(map(html.escape, self._sentences()))}</p>"
+        if self.rows:
+            header, rows = _top(self.ranking)
+            body += pd.DataFrame(rows, columns=header).to_html(index=False) + self._rest()
+        # The classes keep a notebook from reading dollar signs as maths.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+    def _sentences(self) -> list[str]:
+        goal = self.options.goal
+        opening = f"Rows so far: {self.rows:,}. Candidates: {len(self.ranking):,}. {goal}."
+        if not self.rows:
+            return [opening, self._verdict()] if self.done else [opening]
+        return [opening, *leader_in_words(self.ranking, goal.target), self._verdict()]
+
+    def _verdict(self) -> str:
+        epsilon = f"{self.options.epsilon:g}"
+        surely = "confidence" if self.options.stop == "model-free" else "probability"
+        claim = f"with {100 * (1 - self.options.delta):.10g}% {surely}, the leader is"
+        if self.done:
+            return f"You may stop: {claim} within {epsilon} of the best."
+        if math.isinf(self.accuracy):
+            return f"Keep going: nothing can be promised until {self._wanted()}."
+        return f"Keep going: {claim} within {self.accuracy:.4g} of the best; the goal is {epsilon}."
+
+    def _wanted(self) -> str:
+        learns_noise = self.options.stop == "probably-best" and self.options.noise_std is None
+        if learns_noise and split(self.ranking)[1]["count"].iloc[0] < CONFIRMATIONS:
+            return f"the leader has been measured {CONFIRMATIONS} times"
+        return "there are more rows"
+
+    def _rest(self) -> str:
+        hidden = len(self.ranking) - _SHOWN
+        return f"and {hidden:,} more" if hidden > 0 else ""
+
+
+def leader_in_words(ranking: pd.DataFrame, target: Hashable) -> list[str]:
+    settings, statistics = split(ranking.head(1))
+    setting = ", ".join(f"{name} = {level_text(cells.iloc[0])}" for name, cells in settings.items())
+    mean, low, high, chance, _ = statistics.iloc[0]
+    interval = "no interval yet"
+    if math.isfinite(high - low):
+        interval = f"95% interval {_rounded(low, high - low)} to {_rounded(high, high - low)}"
+    return [
+        f"Leader: {setting}",
+        f"Its mean {target} is about {_rounded(mean, high - low)} ({interval}), and its chance "
+        f"of being the very best is {percent(chance)}.",
+    ]
+
+
+def _top(ranking: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
+    """The header and cells of the first rows, rounded to what is known."""
+    settings, statistics = split(ranking.head(_SHOWN))
+    width = (statistics["high"] - statistics["low"]).min()
+    rows = []
+    for setting, (mean, low, high, chance, count) in zip(
+        settings.itertuples(index=False), statistics.itertuples(index=False), strict=True
+    ):
+        is_bounded = math.isfinite(high - low)
+        estimate = _rounded(mean, width) if is_bounded or count else "?"
+        interval = f"{_rounded(low, width)} to {_rounded(high, width)}" if is_bounded else "?"
+        rows.append([*map(level_text, setting), estimate, interval, percent(chance), f"{count:,}"])
+    return [*map(str, settings), "mean", "95% interval", "chance best", "rows"], rows
+
+
+def level_text(level: Any) -> str:
+    return f"{level:.12g}" if isinstance(level, float) else str(level)
+
+
+def _rounded(value: float, width: float) -> str:
+    """To the third digit of an interval's width, so that 1000.12 and 1000.34 still differ."""
+    if not (1e-9 < width < 1e9 and abs(value) < 1e12):
+        return f"{value:.6g}"
+    return f"{value:z.{max(0, 2 - math.floor(math.log10(width)))}f}"
+
+
+def percent(chance: float) -> str:
+    if chance < 0.005:
+        return "<1%"
+    return ">99%" if chance > 0.995 else f"{chance:.0%}"
