@@ -68,6 +68,13 @@ def test_columns_without_names_go_by_position(value):
     close(read(value, ("b", "a")), torch.eye(2))
 
 
+def test_numbers_are_names_unless_they_only_count_the_columns():
+    close(read({1: 5, 0: 7}, _frames.column_names({0: 0, 1: 0})), [7, 5])
+    table = pd.DataFrame([[7, 5]])
+    close(read(table, _frames.column_names(table[[1, 0]])), [[5, 7]])
+    close(read(table, _frames.column_names(table.set_axis([1, 2], axis=1))), [[7, 5]])
+
+
 def test_repeated_names_go_by_position_or_not_at_all():
     table = pd.DataFrame([[1, 2, 3]], columns=["a", "a", "b"])
     close(read(table, ("a", "a", "b")), [[1, 2, 3]])

@@ -134,6 +134,7 @@ def test_an_undetermined_estimate_is_an_error(randn, rows):
         ((X, Y, -1), "weight must not be negative"),
         ((torch.ones(2) * 1j, 1), "x must be float32, float64 or integer, got torch.complex64"),
         ((X, np.ma.masked_equal(Y, 3)), "y must have no masked entries"),
+        ((torch.eye(2).to_sparse(), [1, 1]), "x must be dense"),
         ((["a", "b"], 1), "x must hold numbers"),
         (([[1e308, 0]] * 9, [0] * 9), "overflow"),
     ],

@@ -78,15 +78,14 @@ def test_a_quiet_feature_keeps_its_tie_to_the_others(randn, feed):
 def test_a_quiet_direction_is_right_or_refused(randn, count, busy):
     across = [-busy[1], busy[0]]
     ridge = fall_quiet(randn, in_blocks, [busy, across], busy, count)
-    if count > 200 and not summary_is_determined(ridge):
+    try:
+        prediction = ridge(across)
+    except ValueError:
+        assert count > 200
         with pytest.raises(ValueError, match=r"do not determine.*forgotten"):
-            ridge(across)
+            ridge.width(across)
     else:
-        close(ridge(across), across[0] + 2 * across[1], 1e-2)
-
-
-def summary_is_determined(ridge):
-    return ridge._summary.is_determined(discounted=True)
+        close(prediction, across[0] + 2 * across[1], 1e-2)
 
 
 def test_forgetting_takes_features_far_from_zero(randn):

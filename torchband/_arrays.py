@@ -15,12 +15,14 @@ from torchband import _frames
 def as_tensor(name: str, value: Any) -> Tensor:
     """`value` as a tensor of its own type. Only a tensor shares memory with the result."""
     if isinstance(value, Tensor):
+        if value.layout != torch.strided:
+            raise TypeError(f"{name} must be dense, got {value.layout}; call .to_dense()")
         return value
     if _frames.is_list_of_rows(value):
         rows = _frames.in_order(name, value, _frames.column_names(value))
         return _stack(name, [as_tensor(name, row) for row in rows], axis=0)
     if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
-        return _stack(name, list(value), axis=0)
+        return as_tensor(name, _stack(name, list(value), axis=0))
     columns = None if _is_series(value) else _frames.columns(value)
     if not columns:
         return from_numpy(as_array(name, value))

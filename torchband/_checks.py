@@ -110,8 +110,6 @@ def real_tensor(
 def unchecked_tensor(name: str, value: ArrayLike, *, dtype: torch.dtype | None = None) -> Tensor:
     """`real_tensor` without a look at the values, which would wait for their device."""
     tensor = _arrays.as_tensor(name, value)
-    if tensor.layout != torch.strided:
-        raise TypeError(f"{name} must be dense, got {tensor.layout}; call .to_dense()")
     if tensor.is_complex():
         raise TypeError(f"{name} must be float32, float64 or integer, got {tensor.dtype}")
     if dtype is None:

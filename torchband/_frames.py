@@ -14,14 +14,15 @@ _UNLABELLED = (*_ARRAYS, np.generic, float, int, list, tuple, str, type(None))
 def column_names(value: Any) -> tuple[str, ...] | None:
     """The names of a frame's columns, or of a labelled row's entries, or of a list of such rows.
 
-    None for anything else, and where no label is text, as with pandas' default 0, 1, 2.
+    None for anything else, and for pandas' default labels 0, 1, 2, which only count the columns.
     """
     if isinstance(value, _ARRAYS):
         return None
     if is_list_of_rows(value):
         return column_names(value[0])
     labels = [label for label, _ in columns(value) or ()]
-    if not any(isinstance(label, str) for label in labels):
+    is_default = all(type(label) is int and label == place for place, label in enumerate(labels))
+    if not labels or (is_default and not isinstance(value, Mapping)):
         return None
     return tuple(map(str, labels))
 
@@ -35,11 +36,12 @@ def in_order(name: str, value: Any, names: Sequence[str] | None) -> Any:
         return value
     if is_list_of_rows(value):
         return [in_order(name, row, names) for row in value]
-    given = column_names(value)
-    if given is None or given == tuple(names):
+    labelled = columns(value) or []
+    given = tuple(str(label) for label, _ in labelled)
+    if given == tuple(names) or (set(given) != set(names) and column_names(value) is None):
         return value
     _require_same_names(name, given, names)
-    by_name = {str(label): column for label, column in columns(value) or ()}
+    by_name = {str(label): column for label, column in labelled}
     return {label: by_name[label] for label in names}
 
 
@@ -55,10 +57,10 @@ def positions(
 
 def columns(value: Any) -> list[tuple[Any, Any]] | None:
     """Each label with its column, or with its entry for a row. None if `value` has no labels."""
-    if isinstance(value, _UNLABELLED):
-        return None
     if isinstance(value, Mapping):
         return list(value.items())
+    if isinstance(value, _UNLABELLED):
+        return None
     import narwhals
 
     if narwhals.dependencies.is_pandas_like_dataframe(value):

@@ -12,7 +12,7 @@ from torchband._tracing import host_array, is_plain
 
 # Up to this many, a loop over problems costs less than the torch calls for one column.
 _FEW_PROBLEMS = 16
-# From this many on, problems lie last in memory, so that each torch call runs along them.
+# From this many on, problems lie last in the CPU's memory, and torch runs along them.
 _MANY_PROBLEMS = 64
 
 
@@ -60,12 +60,9 @@ def _add_row_in_torch(factor: Tensor, row: Tensor) -> Tensor:
 def _empty_with_problems_last(like: Tensor, axes: int) -> Tensor:
     """An empty tensor shaped like `like`, whose last `axes` axes belong to one problem."""
     batch, own = like.shape[:-axes], like.shape[-axes:]
-    if batch.numel() < _MANY_PROBLEMS:
+    if batch.numel() < _MANY_PROBLEMS or not like.is_cpu or like.dtype != torch.float64:
         return like.new_empty(like.shape)
-    if like.is_cpu and like.dtype == torch.float64:
-        memory = torch.from_numpy(np.empty(own + batch))  # NumPy asks for huge pages
-    else:
-        memory = like.new_empty(own + batch)
+    memory = torch.from_numpy(np.empty(own + batch))  # NumPy asks for huge pages
     return memory.movedim(tuple(range(axes)), tuple(range(-axes, 0)))
 
 
@@ -94,7 +91,7 @@ def eigenvalues(factor: Tensor) -> Tensor:
 def least_squares(augmented: Tensor) -> Tensor:
     """The minimiser of ‖Aθ − y‖, from the factor of [A y]."""
     factor, targets = augmented[..., :-1, :-1], augmented[..., :-1, -1]
-    if is_plain(augmented) and augmented.ndim > 2 and augmented.stride(-3) == 1:
+    if augmented.ndim > 2 and is_plain(augmented) and augmented.stride(-3) == 1:
         solved = substitute(factor.flatten(end_dim=-3), targets.flatten(end_dim=-2))
         return solved.contiguous().view(targets.shape)
     return solve_triangular(factor, targets.unsqueeze(-1), upper=True)[..., 0]
