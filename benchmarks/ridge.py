@@ -6,11 +6,12 @@ python benchmarks/ridge.py [--without-fast] [rows] [blocks] [batch] [memory]
 import argparse
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
-from common import describe_machine, medians, report
+from common import describe_machine, report, seconds
 from torch import Tensor
 
 import torchband as tb
@@ -19,6 +20,9 @@ Line = tuple[object, ...]
 HEADER = ("Work", "Peer", "Peer's time", "Ridge's time", "Ratio", "Largest difference")
 UNITS = {"µs": 1e6, "ms": 1e3}
 AGREEMENT = 1e-8
+TURNS = 9
+# NumPy, SciPy and torch each have threads that spin for a while after their work is done.
+PAUSE = 0.15
 
 PEAK_MEMORY = """
 import resource, sys, numpy as np, pandas as pd, torch, torchband as tb
@@ -39,13 +43,19 @@ print((peak() - before) / 1e6)
 def race(
     peer: Callable[[], object], ours: Callable[[], object], unit: str, calls: int = 1
 ) -> tuple[str, str, float, str]:
-    """Both times for one of `calls`, their ratio, and how far the results are apart."""
+    """Both best times for one of `calls`, their ratio, and how far the results are apart."""
     difference = np.abs(np.asarray(peer()) - np.asarray(ours())).max()
     if not difference < AGREEMENT:
         raise AssertionError(f"the results differ by {difference}")
-    times = medians({"peer": peer, "ours": ours}, repeats=7)
-    shown = [f"{time / calls * UNITS[unit]:,.1f} {unit}" for time in times.values()]
-    return shown[0], shown[1], times["ours"] / times["peer"], f"{difference:.0e}"
+    turns = [(rested_seconds(peer), rested_seconds(ours)) for _ in range(TURNS)]
+    peers_time, our_time = (min(times) / calls for times in zip(*turns, strict=True))
+    shown = [f"{taken * UNITS[unit]:,.1f} {unit}" for taken in (peers_time, our_time)]
+    return shown[0], shown[1], our_time / peers_time, f"{difference:.0e}"
+
+
+def rested_seconds(work: Callable[[], object]) -> float:
+    time.sleep(PAUSE)
+    return seconds(work)
 
 
 def one_row(dim: int, rows: int) -> Line:
@@ -87,7 +97,7 @@ def block(rows: int, dim: int) -> Line:
     return f"A block of {rows:,} × {dim}, and its estimate", "scikit-learn", *result
 
 
-def batch(problems: int = 10**5, dim: int = 5, rounds: int = 5) -> Line:
+def batch(problems: int = 10**5, dim: int = 5, rounds: int = 10) -> Line:
     generator = torch.Generator().manual_seed(0)
     data = torch.randn(rounds, problems, dim + 1, generator=generator, dtype=torch.float64)
     rows = [(part[:, :-1].contiguous(), part[:, -1].contiguous()) for part in data]
@@ -114,7 +124,7 @@ def batch(problems: int = 10**5, dim: int = 5, rounds: int = 5) -> Line:
 
 def speeds(parts: list[str]) -> Iterator[Line]:
     if "rows" in parts:
-        yield from map(one_row, (5, 20, 100, 500), (5000, 3000, 1000, 200))
+        yield from map(one_row, (5, 20, 100, 500), (3000, 2000, 500, 100))
     if "blocks" in parts:
         yield from map(block, (10**6, 20_000), (20, 512))
     if "batch" in parts:

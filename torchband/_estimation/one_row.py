@@ -1,6 +1,6 @@
 """One row of one problem on the CPU, in NumPy, since each torch call costs microseconds.
 
-Every function returns None for what it does not cover, bad input included. The torch path,
+A function returns None for what it does not cover, bad input included. The torch path,
 which is the definition, then does the work or raises the error.
 """
 
@@ -31,8 +31,8 @@ def changes(
     if data is None or ridge is None:
         return None
     rows = _row_twice(x, y, len(data) - 1)
-    share = 1.0 if weight is None else _positive_weight(weight, y)
-    if rows is None or share is None:
+    share = 1.0 if weight is None else _one_number(weight, ())
+    if rows is None or share is None or not share > 0:
         return None
     changed = {}
     if share != 1:
@@ -85,32 +85,32 @@ def is_clearly_determined(ridge_factor: Tensor, dtype: torch.dtype) -> bool:
 
 def _row_twice(x: Any, y: Any, dim: int) -> np.ndarray | None:
     """[x y] once for each factor, from x (d,) and y (), or x (1, d) and y (1,)."""
-    features, target = _numbers(x), _numbers(y)
-    if features is None or target is None:
+    features = _numbers(x)
+    if features is None or features.shape not in ((dim,), (1, dim)):
         return None
-    if (features.shape, target.shape) not in (((dim,), ()), ((1, dim), (1,))):
+    target = _one_number(y, features.shape[:-1])
+    if target is None:
         return None
     rows = np.empty((2, dim + 1))
-    rows.fill(target.item())
+    rows.fill(target)
     rows[:, :dim] = features
     return rows
 
 
-def _positive_weight(weight: Any, y: Any) -> float | None:
-    given, target = _numbers(weight), _numbers(y)
-    if given is None or target is None or given.size != 1 or given.shape not in ((), target.shape):
-        return None
-    return float(given.item()) if given.item() > 0 else None
+def _one_number(value: Any, shape: tuple[int, ...]) -> float | None:
+    if type(value) is float and not shape:
+        return value
+    array = _numbers(value)
+    return None if array is None or array.shape != shape else float(array.item())
 
 
 def _numbers(value: Any) -> np.ndarray | None:
-    array: np.ndarray | None
-    if isinstance(value, _NUMBERS):
-        array = np.array(value)
+    if type(value) is Tensor:
+        array = host_array(value.detach() if value.requires_grad else value)
     elif type(value) is np.ndarray:  # a subclass may mask entries
         array = value
-    elif isinstance(value, Tensor):
-        array = host_array(value.detach() if value.requires_grad else value)
+    elif isinstance(value, _NUMBERS):
+        array = np.array(value)
     else:
         array = _listed_numbers(value)
     return array if array is not None and array.dtype.kind in "biuf" else None

@@ -55,7 +55,7 @@ class Regularizer:
 
     @property
     def is_definite(self) -> bool:
-        return self.rank == self.matrix.shape[0]
+        return self.rank == len(self.matrix)
 
     @property
     def is_isotropic(self) -> bool:

@@ -17,7 +17,7 @@ _MOST_BATCHED_ROWS = 256
 _CACHED_ENTRIES = 2**17
 # The zeros and the factor so far go through each step too, and should be a small part of it.
 _LEAST_ROWS_PER_COLUMN = 16
-_PANEL_WIDTHS = (4, 32)
+_PANEL_WIDTHS = (4, 48)
 _STRIP_ENTRIES = 2**16
 
 

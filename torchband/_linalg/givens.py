@@ -45,13 +45,14 @@ def _rotate_in(factors: np.ndarray, rows: np.ndarray) -> None:
     """Rotate each row to zero, an entry at a time, against the rows of its factor."""
     size = rows.shape[1]
     uppers, lowers = factors.reshape(-1), rows.reshape(-1)
+    pivots, entries = _readable(uppers), _readable(lowers)
     for lower in range(len(lowers)):
-        entry = _read(lowers, lower)
+        entry = entries[lower]
         if entry == 0:
             continue
         column = lower % size
         upper = lower * size + column
-        pivot = _read(uppers, upper)
+        pivot = pivots[upper]
         radius = math.sqrt(pivot * pivot + entry * entry)
         if not _LEAST_RADIUS < radius < _GREATEST_RADIUS:
             unit = abs(pivot) + abs(entry)  # an overflow here leaves NaN in the factor
@@ -60,8 +61,9 @@ def _rotate_in(factors: np.ndarray, rows: np.ndarray) -> None:
         _rotate(uppers, upper, lowers, lower, size - column, (pivot / radius, entry / radius))
 
 
-def _read(array: np.ndarray, index: int) -> float:
-    return array.item(index)  # NumPy's own scalars are slow, and warn of an overflow
+def _readable(array: np.ndarray) -> Any:
+    """A view that gives Python's floats. NumPy's are slow, and warn of an overflow."""
+    return array.data
 
 
 def _rotate(
@@ -102,7 +104,7 @@ def fastest_loop() -> Loop:
             address(np.int32(count)), first, step, second, step, address(turn[0]), address(turn[1])
         )
 
-    overload(_read)(lambda array, index: lambda array, index: array[index])
+    overload(_readable)(lambda array: lambda array: array)
     overload(_rotate, strict=False)(lambda uppers, upper, lowers, lower, count, turn: rotate)
     try:
         return njit(cache=True)(_rotate_in)

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular, vector_norm
 
+from torchband._linalg import recycling
 from torchband._linalg.batched import substitute
 from torchband._linalg.blocks import fit_for_batched_qr, upper_factor
 from torchband._linalg.givens import add_rows_in_place
@@ -47,13 +48,15 @@ def _add_row_in_torch(factor: Tensor, row: Tensor) -> Tensor:
     for column in range(factor.shape[-1]):
         pivot, entry = factor[..., column, column, None], rest[..., column, None]
         radius = torch.hypot(pivot, entry, out=result[..., column, column, None])
+        result[..., column, :column] = 0
+        if column == factor.shape[-1] - 1:
+            break
         # Two zeros need no rotation. Any other NaN reaches the result through the radius.
         cosine = (pivot / radius).nan_to_num_(1.0)
         sine = (entry / radius).nan_to_num_(0.0)
         upper, lower = factor[..., column, column + 1 :], rest[..., column + 1 :]
         torch.mul(upper, cosine, out=result[..., column, column + 1 :]).addcmul_(sine, lower)
         lower.mul_(cosine).addcmul_(sine, upper, value=-1)
-        result[..., column, :column] = 0
     return result
 
 
@@ -62,7 +65,7 @@ def _empty_with_problems_last(like: Tensor, axes: int) -> Tensor:
     batch, own = like.shape[:-axes], like.shape[-axes:]
     if batch.numel() < _MANY_PROBLEMS or not like.is_cpu or like.dtype != torch.float64:
         return like.new_empty(like.shape)
-    memory = torch.from_numpy(np.empty(own + batch))  # NumPy asks for huge pages
+    memory = torch.from_numpy(recycling.empty(own + batch))
     return memory.movedim(tuple(range(axes)), tuple(range(-axes, 0)))
 
 
