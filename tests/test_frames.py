@@ -122,6 +122,16 @@ def test_merging_matches_features_by_name():
         other.merge(tb.Ridge(2, 0, feature_names=["flour", "salt"]))
 
 
+@pytest.mark.parametrize(
+    "penalty", [{"b": 0, "a": 3}, pd.DataFrame([[0, 0], [0, 3]], columns=["b", "a"])]
+)
+def test_a_regularizer_with_names_is_matched_too(penalty):
+    log, y = pd.DataFrame({"a": [1, 0], "b": [0, 1]}), [4, 2]
+    close(tb.ridge_estimate(log, y, penalty), [1, 2])
+    close(tb.Ridge(2, penalty).update(log, y)(log), [1, 2])
+    close(tb.Ridge(2, penalty, feature_names=log.columns).update(log, y).estimate, [1, 2])
+
+
 def test_a_refused_update_leaves_no_names():
     ridge = tb.Ridge(2)
     with pytest.raises(ValueError, match="x must have shape"):

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchband import _checks
-from torchband._estimation.regularizer import Regularizer, as_matrix
+from torchband import _checks, _frames
+from torchband._estimation.regularizer import Regularizer, as_matrix, in_feature_order
 from torchband._estimation.summary import summarize
 from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import inverse, least_squares
@@ -26,8 +26,9 @@ def ridge_estimate(
     Returns:
         (*batch, d), with the dtype and device of the data.
     """
+    names = _frames.column_names(x)
     x, y = _checks.regression_data(x, y)
-    given = _checks.real_tensor("regularizer", regularizer)
+    given = in_feature_order(regularizer, names)
     matrix = as_matrix(given.to(x), x.shape[-1])
     factor = uncompiled(_RidgeFactor.apply)(x.detach(), y.detach(), given.detach())
     estimate = least_squares(factor).to(x.dtype)

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband import _checks, _frames
 from torchband._linalg.triangular import inverse, triangularize
 
 
@@ -91,6 +91,16 @@ class Regularizer:
         if place not in self._rows:  # kept, so that an update copies nothing to the device
             self._rows[place] = torch.nn.functional.pad(self.factor, (0, 1)).to(like)
         return self._rows[place]
+
+
+def in_feature_order(value: _checks.ArrayLike, names: tuple[str, ...] | None) -> Tensor:
+    """W₀ as it was given, but in the order of `names` if it has names too. Gradients pass."""
+    given = _checks.real_tensor("regularizer", value)
+    order = _frames.positions("regularizer", _frames.column_names(value), names)
+    if order is None:
+        return given
+    as_matrix(given, len(order))  # for its check of the shape
+    return given[order] if given.ndim == 1 else given[order][:, order]
 
 
 def _is_diagonal(matrix: Tensor) -> bool:

@@ -11,7 +11,7 @@ from torchband import _checks, _frames
 from torchband._estimation import ellipsoid, one_row, ranks
 from torchband._estimation.confidence import confidence_set
 from torchband._estimation.module import SummaryModule, ordinary_tensors
-from torchband._estimation.regularizer import Regularizer
+from torchband._estimation.regularizer import Regularizer, in_feature_order
 from torchband._estimation.rows import Rows, require_valid_values
 from torchband._estimation.settings import Settings, checked_forgetting, checked_names
 from torchband._estimation.summary import Summary
@@ -31,7 +31,7 @@ class Ridge(SummaryModule):
         batch_shape: the shape of the batch of independent problems.
         forgetting: each new row multiplies the weight of earlier rows by this. W₀ is untouched.
         feature_names: the names by which the columns of frames are matched. By default, those
-            of the first rows that come with names.
+            of the regularizer, or of the first rows that come with names.
         device: where the state lives. Data is moved there.
         dtype: that of the results, `torch.float64` or `torch.float32`. Sums are kept in float64.
     """
@@ -50,12 +50,13 @@ class Ridge(SummaryModule):
         self.dim = _checks.integer("dim", dim)
         sizes = batch_shape if isinstance(batch_shape, Sequence) else (batch_shape,)
         self.batch_shape = torch.Size(_checks.integer("batch_shape", size) for size in sizes)
+        names = checked_names(feature_names, self.dim) or _frames.column_names(regularizer)
         settings = Settings(
             dim=self.dim,
             batch_shape=self.batch_shape,
-            regularizer=Regularizer.parse(regularizer, self.dim),
+            regularizer=Regularizer.parse(in_feature_order(regularizer, names), self.dim),
             forgetting=checked_forgetting(forgetting),
-            feature_names=checked_names(feature_names, self.dim),
+            feature_names=names,
             dtype=_checks.float_dtype("dtype", dtype),
         )
         super().__init__(settings, _checks.available_device(device))

@@ -14,8 +14,6 @@ import numpy as np
 import scipy  # its linalg loads on first use
 
 Loop = Callable[[np.ndarray, np.ndarray], None]
-Turn = tuple[float, float]
-"""A cosine and a sine."""
 
 # Some thousand small updates: a short script never gets there.
 _ROTATIONS_BEFORE_COMPILING = 20_000
@@ -46,6 +44,7 @@ def _rotate_in(factors: np.ndarray, rows: np.ndarray) -> None:
     size = rows.shape[1]
     uppers, lowers = factors.reshape(-1), rows.reshape(-1)
     pivots, entries = _readable(uppers), _readable(lowers)
+    drot = _blas_rotation()
     for lower in range(len(lowers)):
         entry = entries[lower]
         if entry == 0:
@@ -58,7 +57,9 @@ def _rotate_in(factors: np.ndarray, rows: np.ndarray) -> None:
             unit = abs(pivot) + abs(entry)  # an overflow here leaves NaN in the factor
             first, second = pivot / unit, entry / unit
             radius = unit * math.sqrt(first * first + second * second)
-        _rotate(uppers, upper, lowers, lower, size - column, (pivot / radius, entry / radius))
+        cosine, sine = pivot / radius, entry / radius
+        # In place, on the rest of each row. Keywords would cost more than the rotation.
+        drot(uppers, lowers, cosine, sine, size - column, upper, 1, lower, 1, 1, 1)
 
 
 def _readable(array: np.ndarray) -> Any:
@@ -66,11 +67,8 @@ def _readable(array: np.ndarray) -> Any:
     return array.data
 
 
-def _rotate(
-    uppers: np.ndarray, upper: int, lowers: np.ndarray, lower: int, count: int, turn: Turn
-) -> None:
-    """Rotate `count` pairs of entries in place, from the indices `upper` and `lower` on."""
-    scipy.linalg.blas.drot(uppers, lowers, turn[0], turn[1], count, upper, 1, lower, 1, True, True)
+def _blas_rotation() -> Callable[..., object]:
+    return scipy.linalg.blas.drot
 
 
 @cache
@@ -97,15 +95,16 @@ def fastest_loop() -> Loop:
 
         return types.voidptr(kind), generate
 
-    def rotate(uppers: Any, upper: Any, lowers: Any, lower: Any, count: Any, turn: Any) -> None:
+    @njit
+    def rotate(uppers: Any, lowers: Any, cosine: float, sine: float, *layout: int) -> None:
+        """As SciPy's wrapper, whose layout is a count, and an offset and a step for each array."""
+        count, upper, step, lower = layout[:4]
         first, second = uppers[upper:].ctypes, lowers[lower:].ctypes
-        step = address(np.int32(1))
-        drot(
-            address(np.int32(count)), first, step, second, step, address(turn[0]), address(turn[1])
-        )
+        size, stride = address(np.int32(count)), address(np.int32(step))
+        drot(size, first, stride, second, stride, address(cosine), address(sine))
 
     overload(_readable)(lambda array: lambda array: array)
-    overload(_rotate, strict=False)(lambda uppers, upper, lowers, lower, count, turn: rotate)
+    overload(_blas_rotation)(lambda: lambda: rotate)
     try:
         return njit(cache=True)(_rotate_in)
     except RuntimeError:  # Numba found no folder that it may write to
