@@ -35,7 +35,7 @@ class SummaryModule(nn.Module):
         self._kept: dict[str, Tensor] | None = None
         self._result_device: torch.device | None = None
         zeros = torch.zeros(settings.batch_shape, dtype=torch.float64, device=device)
-        # Not by register_buffer, which refuses the name of a property.
+        # Not by register_buffer, which refuses `count`, the name of a property.
         self._buffers.update(Summary.empty(settings.regularizer, zeros)._asdict())
         self._record(ranks.Reduction())
         self.register_buffer("owner", zeros.new_zeros(()), persistent=False)

@@ -19,8 +19,9 @@ from torchband._tracing import host_array, is_plain
 _NUMBERS = (float, int, np.number)
 _NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 _LARGEST = {dtype: torch.finfo(dtype).max for dtype in _NUMPY_TYPES}
-_CLEARLY_INDEPENDENT = 1e-5
-_ROOM = 20
+# Past their sum, a least singular value passes the full tests at least tenfold.
+_CLEAR_OF_FORGETTING = 1e-5
+_CLEAR_OF_ROUNDING = 20
 
 
 def changes(
@@ -80,7 +81,8 @@ def is_clearly_determined(ridge_factor: Tensor, dtype: torch.dtype) -> bool:
         return False
     # With columns of unit length, the least singular value is at least this, by LAPACK's estimate.
     independence = dtrcon(factor / largest)[0] / dim
-    return bool(independence > _CLEARLY_INDEPENDENT + _ROOM * dim * torch.finfo(dtype).eps)
+    rounding = dim * torch.finfo(dtype).eps
+    return bool(independence > _CLEAR_OF_FORGETTING + _CLEAR_OF_ROUNDING * rounding)
 
 
 def _row_twice(x: Any, y: Any, dim: int) -> np.ndarray | None:
