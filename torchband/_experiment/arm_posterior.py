@@ -17,7 +17,6 @@ _MOST_DRAWS = 40_000
 _FEWEST_DRAWS = 1000
 _DRAWN_NUMBERS = 10**7
 _NUMBERS_AT_ONCE = 10**6
-_NEGLIGIBLE_WEIGHT = 1e-9
 
 
 class ArmPosterior(NamedTuple):
@@ -58,15 +57,14 @@ def summarize_arms(record: ArmRecord, model: Model, level: float, seed: int) -> 
 
 
 class _Mixture:
-    """The posterior of some arms as NumPy arrays (levels, arms), without negligible levels."""
+    """The posterior of some arms as NumPy arrays (levels, arms)."""
 
     def __init__(self, posterior: MisfitPosterior, features: Tensor, arms: Tensor) -> None:
-        kept = posterior.weights[0] > _NEGLIGIBLE_WEIGHT
-        covariance, trust, variances = (field[0, kept] for field in posterior.spread)
-        self._weights = posterior.weights[0, kept].numpy()
-        self._squared_misfits = posterior.levels[kept].numpy()
-        self._noise_stds = posterior.scale[0, kept].sqrt().numpy()
-        self._means = posterior.means[0, kept][:, arms].numpy()
+        covariance, trust, variances = (field[0] for field in posterior.spread)
+        self._weights = posterior.weights[0].numpy()
+        self._squared_misfits = posterior.levels.numpy()
+        self._noise_stds = posterior.scale[0].sqrt().numpy()
+        self._means = posterior.means[0, :, arms].numpy()
         self._variances = variances[:, arms].clamp_min(SMALLEST_VARIANCE).numpy()
         self._trust = trust[:, arms].numpy()
         self._covariances = covariance.numpy()

@@ -20,6 +20,8 @@ from torchband._stopping.goal import SMALLEST_VARIANCE
 _PROBE = 1e-8
 _LEAST_DEFICIT = 1e-3
 _RELATIVE_ROUNDING = 1e-14
+_NEGLIGIBLE_WEIGHT = 1e-13
+LARGEST_MISFIT = 2.0**12
 
 
 class Model(NamedTuple):
@@ -61,7 +63,7 @@ class MisfitPosterior:
     """For a batch of trials. Where it is not `usable`, the values are fillers.
 
     Attributes:
-        levels: (levels, 1), the values of r².
+        levels: (levels, 1), the values of r² that are not negligible.
         weights: (trials, levels), p(r | data).
         means: (trials, levels, K).
         scale: (trials, levels), σ² or its estimate.
@@ -95,7 +97,15 @@ class MisfitPosterior:
         for cells in self._cells:
             log_likelihood -= (cells.tally.counts.unsqueeze(1) * self.levels).log1p().sum(-1) / 2
         self.weights = (log_prior + log_likelihood).softmax(-1)
-        self.usable = self.usable & is_definite
+        self.usable: Tensor = self.usable & is_definite
+        # On another device, or in a compiled round, reading the weights would cost more.
+        if root.device.type == "cpu" and not torch.compiler.is_compiling():
+            likely = (self.weights > _NEGLIGIBLE_WEIGHT).any(0).nonzero().squeeze(-1)
+            self.levels = self.levels[likely]
+            self.weights = self.weights[:, likely]
+            self.scale = self.scale[:, likely]
+            coefficients = coefficients[:, likely]
+            root = root[:, likely]
 
         counts = record.tally.counts
         trust = self._trust(counts)

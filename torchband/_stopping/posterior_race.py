@@ -9,15 +9,11 @@ from torchband._stopping import student
 from torchband._stopping.contest import Contest, all_but
 from torchband._stopping.evidence import ArmRecord
 from torchband._stopping.goal import SMALLEST_VARIANCE
-from torchband._stopping.misfit import MisfitPosterior, Model, at_arm
+from torchband._stopping.misfit import LARGEST_MISFIT, MisfitPosterior, Model, at_arm
 
 # Two precautions against unequal noise. They only delay a stop; docs/guarantees.md measures them.
 CONFIRMATIONS = 4
-_POOLED_ROWS = 2.0
-_PRIOR_RATIO = 1.0
-_ON = True
-
-_NEGLIGIBLE_WEIGHT = 1e-15
+_PRESUMED_VARIANCE_RATIO = 3.0
 
 
 class PosteriorRace:
@@ -39,14 +35,14 @@ class PosteriorRace:
 
         lead, variance = posterior.against(self.leader)
         if record.noise_std is None and not trusted:
-            if _ON:
-                variance += _allowance_for_unequal_noise(record, posterior, self.leader)
+            variance += _allowance_for_unequal_noise(record, posterior, self.leader)
             self._confirmed = counts.gather(-1, self.leader[:, None])[:, 0] >= CONFIRMATIONS
         self._lead = torch.where(rivals.unsqueeze(1), lead, -torch.inf)
         self._spread = (variance * posterior.scale.unsqueeze(-1)).add_(SMALLEST_VARIANCE).sqrt_()
         if model.misfit is None:
             # The top level stands for all larger ones, which leave an unmeasured arm wide open.
-            self._lead[:, -1].masked_fill_(rivals & (counts == 0), torch.inf)
+            is_top = posterior.levels[-1] >= LARGEST_MISFIT**2
+            self._lead[:, -1].masked_fill_(is_top & rivals & (counts == 0), torch.inf)
 
     def may_certify(self, epsilon: float, delta: float) -> Tensor:
         """(trials,), from a lower bound on the chance that stays on the device."""
@@ -89,16 +85,15 @@ def _allowance_for_unequal_noise(
 ) -> Tensor:
     """More variance for each difference, where the two arms scatter more than the rest.
 
+    Each arm is presumed noisy, with the weight of one row, until its own scatter says otherwise.
     A rival is taken to be at least as noisy as the leader, since it matters only if it is as good.
     An arm's own mean has the weight nv in its posterior mean, whose variance is v. So noise of
     h times the pooled variance adds (h − 1)nv².
     """
     counts, _, squares = record.tally
     pooled = posterior.scale.unsqueeze(-1)
-    own_rows = (counts - 1).clamp_min(0).unsqueeze(1)
-    ratio = (_POOLED_ROWS * _PRIOR_RATIO + squares.unsqueeze(1) / pooled) / (
-        _POOLED_ROWS + own_rows
-    )
+    rows = counts.clamp_min(1).unsqueeze(1)  # its n − 1 degrees of freedom, and the presumed one
+    ratio = (_PRESUMED_VARIANCE_RATIO + squares.unsqueeze(1) / pooled) / rows
     ratio = ratio.maximum(at_arm(ratio, leader).clamp_min(1))
     added = (ratio - 1) * counts.unsqueeze(1) * posterior.spread.variances.square()
     return added + at_arm(added, leader)
@@ -111,7 +106,7 @@ class _Chance:
         self, weights: np.ndarray, lead: np.ndarray, spread: np.ndarray, freedom: np.ndarray | None
     ) -> None:
         self._weights = weights
-        self._lead = np.where(weights[..., None] > _NEGLIGIBLE_WEIGHT, lead, -np.inf)
+        self._lead = lead
         self._spread = spread
         self._freedom = freedom
 
