@@ -1,5 +1,7 @@
 """Weighted sums and quadratic forms of fixed rows, for many weights or matrices at once."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -26,6 +28,13 @@ class OuterProducts:
             place = torch.arange(len(first), device=rows.device)
             self._places = place.new_empty(dim, dim).index_put_((first, second), place)
             self._places = self._places.index_put_((second, first), place).flatten()
+
+    def subset(self, indices: Tensor) -> "OuterProducts":
+        part = copy.copy(self)
+        part.rows = self.rows.index_select(0, indices)
+        if self._table is not None:
+            part._table = self._table.index_select(0, indices)
+        return part
 
     def weighted_sum(self, weights: Tensor) -> Tensor:
         """(..., d, d): Σ w xxᵀ, for weights (..., K)."""

@@ -10,7 +10,7 @@ from torchband._linalg.triangular import inverse
 from torchband._policies.protocol import Context, State, TallyPolicy
 from torchband._stopping.contest import Contest, Contested
 from torchband._stopping.evidence import ArmRecord
-from torchband._stopping.misfit import Model
+from torchband._stopping.misfit import Model, is_cheap_to_read
 from torchband._stopping.posterior_race import PosteriorRace
 
 # In the arms' frame, where one measurement counts about 1.
@@ -47,8 +47,11 @@ class TopTwo(TallyPolicy):
         else:
             contest = PosteriorRace(record, Model()).contest(0.0 if stop is None else stop.epsilon)
         for_rival, for_side = torch.special.ndtr(context.normals).unbind(-1)
+        contender = _contender(contest, for_rival, for_side)
+        if is_cheap_to_read(contender) and contest.begun.all():
+            return contender, state
         opening = _draw(_least_known(record), for_rival)
-        return torch.where(contest.begun, _contender(contest, for_rival, for_side), opening), state
+        return torch.where(contest.begun, contender, opening), state
 
 
 def _contender(contest: Contest, for_rival: Tensor, for_side: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ r is averaged over a grid. docs/guarantees.md derives the formulas. Variances ar
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -20,7 +21,7 @@ from torchband._stopping.goal import SMALLEST_VARIANCE
 _PROBE = 1e-8
 _LEAST_DEFICIT = 1e-3
 _RELATIVE_ROUNDING = 1e-14
-_NEGLIGIBLE_WEIGHT = 1e-13
+NEGLIGIBLE_WEIGHT = 1e-13
 LARGEST_MISFIT = 2.0**12
 
 
@@ -72,9 +73,12 @@ class MisfitPosterior:
         usable: (trials,), whether the posterior is proper, given that `span` is complete.
     """
 
-    def __init__(self, record: ArmRecord, model: Model) -> None:
+    def __init__(
+        self, record: ArmRecord, model: Model, negligible: float = NEGLIGIBLE_WEIGHT
+    ) -> None:
+        """A level whose weight is below `negligible` is left out."""
         self._products = record.arms.products
-        self._cells = [_Cells(self._products, record.tally)]
+        self._cells = [_measured_arms(record)]
         if record.others is not None:
             self._cells.append(_Cells(OuterProducts(record.others.features), record.others.tally))
         self.levels, log_prior = _levels(model.misfit, record.tally.counts)
@@ -91,16 +95,16 @@ class MisfitPosterior:
                 missing=torch.zeros_like(self.span.missing),
             )
 
-        root, half_log_det, is_definite = self._root(pending=None)
+        root, half_log_det, is_definite = self._root(self._cells)
         coefficients, squares = self._fit(root)
         log_likelihood = self._weigh_noise(record, squares) - half_log_det
         for cells in self._cells:
             log_likelihood -= (cells.tally.counts.unsqueeze(1) * self.levels).log1p().sum(-1) / 2
-        self.weights = (log_prior + log_likelihood).softmax(-1)
+        weights = (log_prior + log_likelihood).softmax(-1)
+        self.weights = torch.where(weights > negligible, weights, 0.0)
         self.usable: Tensor = self.usable & is_definite
-        # On another device, or in a compiled round, reading the weights would cost more.
-        if root.device.type == "cpu" and not torch.compiler.is_compiling():
-            likely = (self.weights > _NEGLIGIBLE_WEIGHT).any(0).nonzero().squeeze(-1)
+        if is_cheap_to_read(root):
+            likely = self.weights.any(0).nonzero().squeeze(-1)
             self.levels = self.levels[likely]
             self.weights = self.weights[:, likely]
             self.scale = self.scale[:, likely]
@@ -112,8 +116,10 @@ class MisfitPosterior:
         own_means = record.tally.means.unsqueeze(1)
         self.means = own_means.lerp(coefficients @ self._products.rows.T, trust)
         if record.pending is not None:
-            root, _, _ = self._root(record.pending)
-            trust = self._trust(counts + record.pending)
+            expected = record.tally._replace(counts=counts + record.pending)
+            arms = _measured_arms(replace(record, tally=expected))
+            root, _, _ = self._root([arms, *self._cells[1:]])
+            trust = self._trust(expected.counts)
         covariance = root @ root.mT
         variances = trust * self.levels.addcmul(trust, self._products.forms(covariance))
         self.spread = Spread(covariance, trust, variances)
@@ -121,7 +127,8 @@ class MisfitPosterior:
     @property
     def mean(self) -> Tensor:
         """(trials, K), averaged over the levels."""
-        return (self.weights.unsqueeze(1) @ self.means).squeeze(1)
+        weights = self.weights / self.weights.sum(-1, keepdim=True)
+        return (weights.unsqueeze(1) @ self.means).squeeze(1)
 
     @property
     def reached(self) -> Tensor:
@@ -147,14 +154,11 @@ class MisfitPosterior:
         """w = n/(1 + nr²): the precision of a cell's mean about the linear model."""
         return self._trust(counts).mul_(counts.unsqueeze(1))
 
-    def _root(self, pending: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    def _root(self, all_cells: list[_Cells]) -> tuple[Tensor, Tensor, Tensor]:
         """For A = prior + Σw xxᵀ: a root of A⁻¹, ½ log det A, and whether A is definite."""
         precision = self._prior.unsqueeze(1)
-        for cells in self._cells:
-            counts = cells.tally.counts
-            if pending is not None and cells is self._cells[0]:
-                counts = counts + pending
-            precision = precision + cells.products.weighted_sum(self._cell_weights(counts))
+        for products, tally in all_cells:
+            precision = precision + products.weighted_sum(self._cell_weights(tally.counts))
         factor, failure = torch.linalg.cholesky_ex(precision, upper=True)
         is_definite = failure == 0
         factor = torch.where(is_definite[..., None, None], factor, _identity_like(factor))
@@ -197,6 +201,20 @@ class MisfitPosterior:
 def at_arm(values: Tensor, arm: Tensor) -> Tensor:
     """(trials, levels, 1): from values (trials, levels, K), those of each trial's arm."""
     return values.gather(-1, arm.view(-1, 1, 1).expand(-1, values.shape[1], 1))
+
+
+def is_cheap_to_read(tensor: Tensor) -> bool:
+    """Whether looking at values to skip work pays: not on a GPU, nor in a compiled round."""
+    return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
+
+
+def _measured_arms(record: ArmRecord) -> _Cells:
+    """Arms that no trial has measured add nothing to a fit."""
+    products = record.arms.products
+    if not is_cheap_to_read(record.tally.counts):
+        return _Cells(products, record.tally)
+    measured = record.tally.counts.any(0).nonzero().squeeze(-1)
+    return _Cells(products.subset(measured), Tally(*(field[:, measured] for field in record.tally)))
 
 
 def _levels(misfit: float | None, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,13 @@ from torchband._stopping import student
 from torchband._stopping.contest import Contest, all_but
 from torchband._stopping.evidence import ArmRecord
 from torchband._stopping.goal import SMALLEST_VARIANCE
-from torchband._stopping.misfit import LARGEST_MISFIT, MisfitPosterior, Model, at_arm
+from torchband._stopping.misfit import (
+    LARGEST_MISFIT,
+    NEGLIGIBLE_WEIGHT,
+    MisfitPosterior,
+    Model,
+    at_arm,
+)
 
 # Two precautions against unequal noise. They only delay a stop; docs/guarantees.md measures them.
 CONFIRMATIONS = 4
@@ -22,8 +28,10 @@ class PosteriorRace:
     The chance of a wrong answer is at most Σ_r p(r | data)·min(1, Σ_j P(μ_j − μ_leader > ε | r)).
     """
 
-    def __init__(self, record: ArmRecord, model: Model) -> None:
-        self._posterior = posterior = MisfitPosterior(record, model)
+    def __init__(
+        self, record: ArmRecord, model: Model, negligible: float = NEGLIGIBLE_WEIGHT
+    ) -> None:
+        self._posterior = posterior = MisfitPosterior(record, model, negligible)
         counts = record.tally.counts
         self.leader = torch.where(posterior.reached, posterior.mean, -torch.inf).argmax(-1)
         # Arms with equal features have equal means only where the model is trusted.

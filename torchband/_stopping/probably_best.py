@@ -16,6 +16,8 @@ from torchband._stopping.posterior_race import PosteriorRace
 from torchband._stopping.protocol import Certificate, Setting, StopRule
 from torchband._worlds.truth import Truth
 
+_MINOR_SHARE = 0.002
+
 
 @dataclass(frozen=True)
 class ProbablyBest(Goal, Contested):
@@ -61,7 +63,7 @@ class ProbablyBest(Goal, Contested):
 
     def screen(self, evidence: Evidence) -> Tensor:
         if evidence.actions.arm_count:
-            return self._race(evidence.by_arm).may_certify(self.epsilon, self.delta)
+            return self._quick_race(evidence.by_arm).may_certify(self.epsilon, self.delta)
         ball = self._ball(evidence)
         radius = ball.squared_radius_from_below().sqrt()
         return regret_within_ball(ball.center, radius) <= self.epsilon
@@ -84,10 +86,14 @@ class ProbablyBest(Goal, Contested):
         return truth.regret(answer)
 
     def contest(self, record: ArmRecord) -> Contest:
-        return self._race(record).contest(self.epsilon)
+        return self._quick_race(record).contest(self.epsilon)
 
     def _race(self, record: ArmRecord) -> PosteriorRace:
         return PosteriorRace(record, model_of(self))
+
+    def _quick_race(self, record: ArmRecord) -> PosteriorRace:
+        """Without the levels of misfit that add little to δ. That can only lower the chance."""
+        return PosteriorRace(record, model_of(self), negligible=self.delta * _MINOR_SHARE)
 
     def _ball(self, evidence: Evidence) -> CredibleBall:
         return CredibleBall(evidence, self.prior_precision, self.delta)
