@@ -5,25 +5,32 @@ import time
 from argparse import Namespace
 from typing import Any
 
+import torch
+from torch import Tensor
+
 import torchband as tb
-from torchband import _registry
+from torchband import _checks, _registry
 from torchband._cli.output import as_json, save_figure
 from torchband._cli.processes import process_group
+from torchband._linalg.batched import direction
+from torchband._random import seeded_generator
 from torchband._simulation.run import Run
 from torchband._text import table
 
 _RESULTS_VERSION = 1
 _NOT_SETTINGS = ("command", "out")
+_NEED_ARMS = {"top-two", "lingape", "model-free"}
+_ARMS_STREAM = -1  # which a simulation leaves to its caller
 
 
 def run(options: Namespace) -> None:
     _fill_defaults(options)
-    bandit = tb.LinearBandit(options.dim, theta=options.theta, noise_std=options.noise_std)
-    stop = (
-        None
-        if options.stop is None
-        else _registry.load(_registry.RULES[options.stop])(options.epsilon, options.delta)
+    bandit = tb.LinearBandit(
+        options.dim, theta=options.theta, arms=_arms(options), noise_std=options.noise_std
     )
+    stop = None
+    if options.stop is not None:
+        stop = _registry.load(_registry.RULES[options.stop])(options.epsilon, options.delta)
     with process_group(options.device) as (group, device):
         speaking = group is None or group.rank() == 0
         if speaking and options.out is not None:
@@ -46,8 +53,9 @@ def run(options: Namespace) -> None:
             for name in options.policy
         }
     if speaking:
+        actions = "" if options.arms is None else f"{options.arms:,} arms, "
         print(
-            f"d = {options.dim}, {options.rounds:,} rounds, {options.trials:,} trials "
+            f"d = {options.dim}, {actions}{options.rounds:,} rounds, {options.trials:,} trials "
             f"({time.perf_counter() - started:.1f} s)\n"
         )
         print(_error_table(runs, options) if stop is None else _stopping_table(runs, options))
@@ -67,7 +75,21 @@ def _fill_defaults(options: Namespace) -> None:
         options.dim = 5 if options.theta is None else len(options.theta)
     if options.rounds is None:
         options.rounds = 3000 if options.stop is None else 20_000
-    options.policy = list(dict.fromkeys(options.policy or ["greedy-ofu", "orthogonal"]))
+    if options.arms is None and _NEED_ARMS & {options.stop, *(options.policy or ())}:
+        options.arms = options.dim
+    default = ["greedy-ofu", "orthogonal"] if options.arms is None else ["top-two"]
+    options.policy = list(dict.fromkeys(options.policy or default))
+
+
+def _arms(options: Namespace) -> Tensor | None:
+    if options.arms is None:
+        return None
+    count = _checks.integer("--arms", options.arms)
+    dim = _checks.integer("dim", options.dim)
+    axes = torch.eye(min(count, dim), dim, dtype=torch.float64)
+    generator = seeded_generator(options.seed, _ARMS_STREAM, axes.device)
+    others = axes.new_empty(count - len(axes), dim).normal_(generator=generator)
+    return torch.cat([axes, direction(others)])
 
 
 def _theta_norm(options: Namespace) -> float:
@@ -75,16 +97,15 @@ def _theta_norm(options: Namespace) -> float:
 
 
 def _policy(name: str, options: Namespace) -> tb.Policy:
-    return (
-        tb.OFUL(norm_bound=_theta_norm(options))
-        if name == "oful"
-        else _registry.load(_registry.POLICIES[name])()
-    )
+    if name == "oful":
+        return tb.OFUL(norm_bound=_theta_norm(options))
+    return _registry.load(_registry.POLICIES[name])()
 
 
 def _error_table(runs: dict[str, Run], options: Namespace) -> str:
     # The exact MSE is known at block ends, so that is where the table looks.
-    dim, whole_blocks = options.dim, options.rounds >= options.dim
+    dim = options.dim
+    whole_blocks = options.rounds >= dim
     at = options.rounds // dim * dim or options.rounds
     known = {"noise_std": options.noise_std, "regularizer": options.regularizer}
     known["theta_norm"] = _theta_norm(options)
@@ -110,10 +131,13 @@ def _stopping_table(runs: dict[str, Run], options: Namespace) -> str:
             [name, f"{found['stopped']:.1%}", *times, f"{found['error_rate']:.2%}", result.engine]
         )
     header = ["policy", "stopped", "mean stop time", "median", "max", "error rate", "engine"]
-    return (
-        f"{table(header, rows)}\n\nTimes are of the trials that stopped. The error rate is "
-        f"guaranteed to be at most {options.delta:.2%}."
-    )
+    promise = f"The error rate is guaranteed to be at most {options.delta:.2%}."
+    if options.stop.startswith("probably"):
+        promise = (
+            f"Each stopped at a posterior chance of error of at most {options.delta:.2%}, which "
+            "is no guarantee for every θ."
+        )
+    return f"{table(header, rows)}\n\nTimes are of the trials that stopped. {promise}"
 
 
 def _stopping(result: Run) -> dict[str, Any]:
@@ -139,6 +163,8 @@ def _write_results(runs: dict[str, Run], options: Namespace) -> None:
         for name, result in runs.items()
     }
     settings = {name: value for name, value in vars(options).items() if name not in _NOT_SETTINGS}
+    if options.arms is None:
+        del settings["arms"]
     results = {"format_version": _RESULTS_VERSION, "settings": settings, "policies": policies}
     (options.out / "results.json").write_text(as_json(results) + "\n", encoding="utf-8")
 
@@ -148,7 +174,9 @@ def _write_figures(runs: dict[str, Run], options: Namespace) -> None:
     save_figure(options.out / "regret.png", lambda ax: tb.plot.regret(runs, ax=ax))
     if options.stop is not None:
         save_figure(options.out / "stop_times.png", lambda ax: tb.plot.stop_times(runs, ax=ax))
-    if options.dim == 2:
+    if options.arms is not None:
+        save_figure(options.out / "pulls.png", lambda ax: tb.plot.pulls(runs, ax=ax))
+    elif options.dim == 2:
 
         def draw(*axes: Any) -> None:
             tb.plot.side_by_side(

@@ -253,3 +253,9 @@ def summary_of(ridge: Ridge) -> Summary:
 def regularizer_of(ridge: Ridge) -> Regularizer:
     """The checked W₀, for the rest of the package."""
     return ridge._regularizer
+
+
+def name_features(ridge: Ridge, value: _checks.ArrayLike) -> None:
+    """Take the column names of `value`, unless `ridge` has names already."""
+    if ridge.feature_names is None:
+        ridge._settings = ridge._settings.named(_frames.column_names(value))

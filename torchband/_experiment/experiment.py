@@ -11,7 +11,7 @@ from torch import Tensor
 from torchband import _checks, _frames
 from torchband._actions.builtin import action_set
 from torchband._actions.protocol import ActionSet
-from torchband._estimation.ridge import Ridge
+from torchband._estimation.ridge import Ridge, name_features
 from torchband._experiment import catalogue, formats, storage, watch
 from torchband._experiment.context import Contexts
 from torchband._experiment.log import Log
@@ -72,7 +72,6 @@ class Experiment:
             raise ValueError("dim must be given when arms is not, got None")
         dim = None if dim is None else _checks.integer("dim", dim)
         self._arms = None if arms is None else _checks.arm_matrix(arms, dim).cpu()
-        self._names = _frames.column_names(arms)
         self._actions = action_set(dim or 0, self._arms, _CPU)
         if noise_std is not None:
             noise_std = _checks.non_negative("noise_std", noise_std)
@@ -81,7 +80,8 @@ class Experiment:
         self._policy = policy
         self._stop = stop
         self._seed = _checks.integer("seed", seed, minimum=0)
-        ridge = Ridge(self._actions.dim, regularizer, device=_CPU)
+        names = _frames.column_names(arms)
+        ridge = Ridge(self._actions.dim, regularizer, feature_names=names, device=_CPU)
         self._log = Log(self._actions, ridge, noise_std, keeps_record=needs_tally(policy, stop))
         self._contexts = Contexts(self._log, policy, stop, self._seed)
         self._asks = 0
@@ -149,7 +149,7 @@ class Experiment:
             self._require_in_span("x", rows)
         require_within_bounds(self._stop, "y", rewards)
         self._log.add(rows, rewards, arm)
-        self._names = self._names or _frames.column_names(x)
+        name_features(self._log.ridge, x)
         self._review()
         # Last, so that a warning which is raised as an error loses nothing.
         for kind, message in watch.new_concerns(self._log, self._stop, self._warned).items():
@@ -275,7 +275,6 @@ class Experiment:
             "policy": catalogue.describe(self._policy),
             "stop": catalogue.describe(self._stop),
             "arms": self._arms,
-            "names": self._names,
             "noise_std": self.noise_std,
             "seed": self._seed,
             "asks": self._asks,
@@ -298,7 +297,6 @@ class Experiment:
             seed=content["seed"],
         )
         self._log.restore(content)
-        self._names = content["names"]
         self._asks = content["asks"]
         self._last_arms = content["last_arms"]
         self._policy_state = content["policy_state"]
@@ -308,11 +306,13 @@ class Experiment:
         return self
 
     def _actions_from(self, name: str, x: _checks.ArrayLike) -> Tensor:
-        ordered = _frames.in_order(name, x, self._names)
+        ordered = _frames.in_order(name, x, self._log.ridge.feature_names)
         return _checks.real_tensor(name, ordered, dtype=torch.float64, device=_CPU).detach()
 
     def _arms_from(self, arms: _checks.ArrayLike) -> Tensor:
-        return _checks.arm_matrix(_frames.in_order("arms", arms, self._names), self._actions.dim)
+        return _checks.arm_matrix(
+            _frames.in_order("arms", arms, self._log.ridge.feature_names), self._actions.dim
+        )
 
     def _offered(self, arms: _checks.ArrayLike | None) -> ActionSet:
         if arms is None:
@@ -320,7 +320,7 @@ class Experiment:
         vectors = self._arms_from(arms)
         self._require_in_span("arms", vectors.to(_CPU, torch.float64))
         offered = action_set(self._actions.dim, vectors, _CPU)
-        self._names = self._names or _frames.column_names(arms)
+        name_features(self._log.ridge, arms)
         return offered
 
     def _require_in_span(self, name: str, x: Tensor) -> None:

@@ -27,7 +27,6 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     # Such a certificate took no scatter for no noise.
     unfounded = only_zeros and content["noise_std"] is None
     return content | {
-        "names": None,
         "pending_arms": [NO_ARM] * len(content["pending"]),
         "reward_range": seen._asdict(),
         "ledger": None,

@@ -3,10 +3,12 @@
 import argparse
 from pathlib import Path
 
+from torchband import _registry
 from torchband._cli.flags.shared import add_guarantee, add_regularizer
 
-POLICIES = ("orthogonal", "greedy-ofu", "oful", "thompson", "uniform")
-RULES = ("estimate", "best-action")
+# A fixed design needs weights, which no flag gives.
+POLICIES = tuple(name for name in _registry.POLICIES if name != "fixed-design")
+RULES = tuple(_registry.RULES)
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +20,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--policy",
         action="append",
         choices=POLICIES,
-        help="repeatable (default: greedy-ofu and orthogonal)",
+        help="repeatable (default: greedy-ofu and orthogonal, or top-two among arms)",
     )
     add(
         "--theta",
@@ -26,6 +28,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         type=_numbers,
         metavar="X",
         help="the parameter, such as 0.6,0.8 (default: a random unit vector in each trial)",
+    )
+    add(
+        "--arms",
+        type=int,
+        metavar="K",
+        help="play among K arms: the axes, then random unit vectors (default: the unit ball, "
+        "or the axes where a policy or rule needs arms)",
     )
     add("--noise-std", type=float, default=1.0, help="the noise's standard deviation (default: 1)")
     add_regularizer(parser)
