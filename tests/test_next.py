@@ -172,6 +172,15 @@ def test_arms_are_matched_by_name_and_level(report, tmp_path):
     assert (tmp_path / "o" / "ranking.png").stat().st_size > 10_000
 
 
+def test_the_written_table_names_its_arms(report, tmp_path):
+    arms = "Name,heat\ncool,160\nhot,180\n"
+    report(f"{NEXT} --arms a.csv --count 2 --write w.csv", l="heat,y,name\n", a=arms)
+    written = (tmp_path / "w.csv").read_text("utf-8-sig").splitlines()
+    assert sorted(written) == ["160,,cool", "180,,hot", "heat,y,name"]
+    found = report(f"{NEXT} --arms a.csv", l="heat,y,name\n160,2,cool\n180,3,\n")
+    assert found["leader"]["values"] == {"heat": 180}
+
+
 @pytest.mark.parametrize(
     ("logged", "factors"), [("glass,160,2\n", ["heat"]), ("glass,180,2\n", ["tin", "heat"])]
 )
@@ -201,6 +210,11 @@ def test_categories_however_they_were_saved(torchband, command, content):
 def test_one_stray_byte_makes_no_new_level(torchband):
     log = "tin,y\ncafé,1\ncafé,2\nthé,3\n".encode() + "café,2\n".encode("cp1252")
     assert "tin (category, 2 levels)" in torchband(NEXT, l=log)[1]
+
+
+def test_a_level_that_may_be_a_typo_gets_a_note(torchband):
+    log = "tin,y\n" + "glass,1\nglass,2\nsteel,3\nsteel,4\n" * 3 + "stell,3\n"
+    assert "only one row of 'stell'" in torchband(NEXT, l=log)[2]
 
 
 def test_levels_can_differ_by_case(torchband):

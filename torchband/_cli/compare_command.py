@@ -8,11 +8,10 @@ import torchband as tb
 from torchband import _checks
 from torchband._cli import compare_json, compare_text
 from torchband._cli.output import as_json, note, save_figure
-from torchband._cli.tables.selection import Data, announce_factors, read_data
+from torchband._cli.tables.selection import Data, announce_factors, note_lone_levels, read_data
 from torchband._study.terms import NamedColumns, named_columns
 
 _INTERCEPT = "intercept"
-_REPLICATED = 3  # rows at a level
 
 
 def run(options: Namespace) -> None:
@@ -22,7 +21,7 @@ def run(options: Namespace) -> None:
         raise ValueError("DATA must have at least one row, got only a header")
     columns = _columns(data, options)
     _check_data(data, columns, options)
-    _note_lone_levels(data)
+    note_lone_levels(data)
     if options.out is not None:
         options.out.mkdir(parents=True, exist_ok=True)
     comparison = tb.bayes.compare(
@@ -91,16 +90,6 @@ def _check_data(data: Data, columns: NamedColumns, options: Namespace) -> None:
             f"--likelihood must be gaussian for the yes/no results in {data.target!r}, got "
             "student-t, which would take the rarer answer for an outlier"
         )
-
-
-def _note_lone_levels(data: Data) -> None:
-    """A mistyped level would otherwise pass for one more treatment."""
-    for name, column in data.settings.select_dtypes("category").items():
-        counts = column.value_counts(sort=False)
-        lone = counts.index[counts == 1]
-        if len(lone) and counts.median() >= _REPLICATED:
-            levels = ", ".join(map(repr, lone))
-            note(f"column {name!r} has only one row of {levels}; if that is a typo, correct it")
 
 
 def _penalty_decides(comparison: "tb.bayes.Comparison", x: np.ndarray, y: np.ndarray) -> bool:

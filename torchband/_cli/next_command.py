@@ -11,7 +11,7 @@ from torchband._cli.output import as_json, note, save_figure
 from torchband._cli.tables.selection import Log, announce_factors
 from torchband._cli.tables.table import Table
 from torchband._cli.tables.writing import write_table
-from torchband._study.ranking import Goal
+from torchband._study.ranking import Objective
 
 
 def run(options: Namespace) -> None:
@@ -55,7 +55,7 @@ def _draw(advice: Advice, options: Namespace) -> None:
     from torchband.plot._ranking import TOP, draw_ranking, size_for  # slow to import
 
     top = advice.ranking.head(TOP)
-    goal = Goal(advice.data.target, options.minimize)
+    goal = Objective(advice.data.target, options.minimize)
     options.out.mkdir(parents=True, exist_ok=True)
     save_figure(options.out / "ranking.png", lambda ax: draw_ranking(top, goal, ax), size_for(top))
 
@@ -66,4 +66,8 @@ def _write_suggestions(path: Path, advice: Advice, log: Table) -> None:
         note(f"wrote no {path}: nothing is left to measure")
         return
     rows = [[entry["values"].get(name, "") for name in log.header] for entry in advice.suggestions]
+    if advice.labels is not None and log.has(advice.labels.column):
+        place = log.column(advice.labels.column, "--label")
+        for row, entry in zip(rows, advice.suggestions, strict=True):
+            row[place] = entry["label"]
     write_table(path, [log.header, *rows], log)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchband._study.features import NEGLIGIBLE, Features
+from torchband._study.limits import require_room
 
 
 class Observations(NamedTuple):
@@ -26,6 +27,7 @@ def observations(
     may_combine: bool,
 ) -> Observations:
     """Rows outside the candidates' span are replaced by combinations of them that lie inside."""
+    require_room(len(arms), features.width)
     x = features.arms[arms]
     others = np.flatnonzero(arms < 0)
     if not len(others):

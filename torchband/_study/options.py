@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchband import ModelFreeBest, ProbablyBest, _checks
 from torchband._study.factors import as_numbers
-from torchband._study.ranking import Goal
+from torchband._study.ranking import Objective
 
 RULES = ("probably-best", "model-free")
 
@@ -46,8 +46,8 @@ class Options:
         )
 
     @property
-    def goal(self) -> Goal:
-        return Goal(self.target, self.minimize)
+    def goal(self) -> Objective:
+        return Objective(self.target, self.minimize)
 
     @property
     def reward_bounds(self) -> tuple[float, float] | None:

@@ -9,7 +9,7 @@ import pandas as pd
 STATISTICS = ("mean", "low", "high", "chance_best", "count")
 
 
-class Goal(NamedTuple):
+class Objective(NamedTuple):
     target: Hashable
     minimize: bool
 
@@ -22,7 +22,7 @@ class Goal(NamedTuple):
         return f"{'Lower' if self.minimize else 'Higher'} {self.target} is better"
 
 
-def ranked(settings: pd.DataFrame, posterior: Any, leader: int, goal: Goal) -> pd.DataFrame:
+def ranked(settings: pd.DataFrame, posterior: Any, leader: int, goal: Objective) -> pd.DataFrame:
     """The settings beside their `STATISTICS`: the leader, then the others from best to worst.
 
     `posterior` is an experiment's `arm_posterior`. A statistic whose name a factor has taken

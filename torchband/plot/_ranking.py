@@ -12,7 +12,7 @@ from torchband.plot._style import COLORS, plain, prepared
 if TYPE_CHECKING:  # importing them would load pandas
     import pandas as pd
 
-    from torchband._study.ranking import Goal
+    from torchband._study.ranking import Objective
     from torchband._study.study import Study
 
 TOP = 12
@@ -25,12 +25,12 @@ def ranking(study: "Study", top: int = TOP, *, ax: Axes | None = None) -> Axes:
 
     A hollow mark is a candidate that has not been measured, and a dotted line has no bounds yet.
     """
-    from torchband._study.ranking import Goal
+    from torchband._study.ranking import Objective
 
     if not study.count:
         raise ValueError("the study must have been told a row to be drawn, got none")
     frame = study.ranking().head(_checks.integer("top", top))
-    return draw_ranking(frame, Goal(study.target, study.minimize), ax)
+    return draw_ranking(frame, Objective(study.target, study.minimize), ax)
 
 
 def size_for(frame: "pd.DataFrame") -> tuple[float, float]:
@@ -38,7 +38,7 @@ def size_for(frame: "pd.DataFrame") -> tuple[float, float]:
     return 8.0, 1.4 + 0.36 * len(frame)
 
 
-def draw_ranking(frame: "pd.DataFrame", goal: "Goal", ax: Axes | None) -> Axes:
+def draw_ranking(frame: "pd.DataFrame", goal: "Objective", ax: Axes | None) -> Axes:
     from torchband._study.ranking import split
     from torchband._study.summary import level_text, percent
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from torchband._cli.output import note
+from torchband._cli.tables.arms_file import Labels
 from torchband._cli.tables.selection import Data
 from torchband._study.ranking import split
 
@@ -25,6 +26,7 @@ class Advice(NamedTuple):
     data: Data
     factors: pd.DataFrame
     """With every level that a factor takes."""
+    labels: Labels | None
     done: bool
     accuracy: float
     answer: dict[str, Any] | None

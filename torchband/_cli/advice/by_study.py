@@ -42,6 +42,7 @@ def advise(options: Namespace, log: Log) -> Advice:
     return Advice(
         data=data,
         factors=problem.candidates,
+        labels=problem.labels,
         done=study.done,
         accuracy=study.accuracy,
         answer=entries[0] if study.done else None,
@@ -69,7 +70,11 @@ def _entries(chosen: list[Any], problem: Problem, on_arms: bool) -> list[dict[st
     arm_of = dict(zip(distinct.itertuples(index=False, name=None), distinct.index, strict=True))
     arms = [int(arm_of[tuple(values.values())]) for values in chosen]
     return [
-        {"arm": arm, "label": problem.labels[arm] if problem.labels else None, "values": values}
+        {
+            "arm": arm,
+            "label": problem.labels.texts[arm] if problem.labels else None,
+            "values": values,
+        }
         for arm, values in zip(arms, chosen, strict=True)
     ]
 

@@ -14,7 +14,7 @@ from torchband._cli.output import note
 from torchband._cli.tables.selection import Data, Log
 from torchband._cli.tables.vectors import ArmVectors, read_vectors
 from torchband._policies.non_adaptive import Informative
-from torchband._study.ranking import Goal, ranked
+from torchband._study.ranking import Objective, ranked
 from torchband._study.summary import leader_in_words
 from torchband._text import table
 
@@ -27,7 +27,7 @@ def advise(options: Namespace, log: Log) -> Advice:
     stop = rule(options.epsilon, options.delta)
     data, arms = read_vectors(options, log)
     names = list(data.settings)
-    goal = Goal(data.target, options.minimize)
+    goal = Objective(data.target, options.minimize)
     # Both policies are stateless, so they go on from whatever the log holds.
     experiment = tb.Experiment(
         Informative() if arms is None else tb.LinGapE(),
@@ -51,6 +51,7 @@ def advise(options: Namespace, log: Log) -> Advice:
     return Advice(
         data=data,
         factors=data.settings,
+        labels=None if arms is None else arms.labels,
         done=experiment.done,
         accuracy=experiment.accuracy,
         answer=entries[0] if experiment.done else None,
@@ -60,7 +61,7 @@ def advise(options: Namespace, log: Log) -> Advice:
     )
 
 
-def _tell(experiment: tb.Experiment, data: Data, goal: Goal, on_ball: bool) -> None:
+def _tell(experiment: tb.Experiment, data: Data, goal: Objective, on_ball: bool) -> None:
     x = data.settings.to_numpy()
     with warnings_as_notes():
         experiment.tell(x, goal.sign * data.y)
@@ -72,7 +73,7 @@ def _tell(experiment: tb.Experiment, data: Data, goal: Goal, on_ball: bool) -> N
 
 
 def _ranking(
-    data: Data, arms: ArmVectors, goal: Goal, noise_std: float | None, certified: int | None
+    data: Data, arms: ArmVectors, goal: Objective, noise_std: float | None, certified: int | None
 ) -> pd.DataFrame:
     """By the posterior that a study would use, whose misfit needs noise to be measured in."""
     experiment = tb.Experiment(tb.TopTwo(), arms=arms.features, noise_std=noise_std or None)
@@ -89,13 +90,13 @@ def _entry(choice: int | list[float], names: list[str], arms: ArmVectors | None)
     assert arms is not None
     return {
         "arm": choice,
-        "label": None if arms.labels is None else arms.labels[choice],
+        "label": None if arms.labels is None else arms.labels.texts[choice],
         "values": dict(zip(names, arms.features[choice].tolist(), strict=True)),
     }
 
 
 def _prose(
-    experiment: tb.Experiment, ranking: pd.DataFrame | None, goal: Goal, options: Namespace
+    experiment: tb.Experiment, ranking: pd.DataFrame | None, goal: Objective, options: Namespace
 ) -> str:
     is_estimate = options.stop == "estimate"
     quantity = "squared error" if is_estimate else "reward lost against the best"

@@ -1,12 +1,18 @@
 """The table of `--arms`, beside its log."""
 
 from argparse import Namespace
+from typing import NamedTuple
 
 from torchband._cli.output import note
 from torchband._cli.tables import kinds
 from torchband._cli.tables.selection import Log
 from torchband._cli.tables.table import Table
 from torchband._cli.tables.values import read_text
+
+
+class Labels(NamedTuple):
+    column: str
+    texts: list[str]
 
 
 class ArmsFile:
@@ -27,8 +33,10 @@ class ArmsFile:
         else:
             self.label = table.column(options.label, "--label")
 
-    def labels(self) -> list[str] | None:
-        return None if self.label is None else read_text(self.table, self.label)
+    def labels(self) -> Labels | None:
+        if self.label is None:
+            return None
+        return Labels(self.table.header[self.label], read_text(self.table, self.label))
 
     def require_logged_numbers(self) -> None:
         """Refuse numbers that only the log has, and note its other such columns."""

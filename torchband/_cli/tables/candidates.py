@@ -9,10 +9,10 @@ import pandas as pd
 
 from torchband._cli.output import note
 from torchband._cli.tables import kinds, numbers
-from torchband._cli.tables.arms_file import ArmsFile
+from torchband._cli.tables.arms_file import ArmsFile, Labels
 from torchband._cli.tables.kinds import Kind
 from torchband._cli.tables.layout import tidy
-from torchband._cli.tables.selection import Data, Log
+from torchband._cli.tables.selection import Data, Log, note_lone_levels
 from torchband._cli.tables.values import level_key, read_columns
 from torchband._study.factors import listed
 from torchband._study.frames import all_combinations
@@ -22,7 +22,7 @@ class Problem(NamedTuple):
     data: Data
     candidates: pd.DataFrame
     """With the same columns as the data's settings, and the same spelling of levels."""
-    labels: list[str] | None
+    labels: Labels | None
 
 
 def read_problem(options: Namespace, log: Log) -> Problem:
@@ -34,6 +34,8 @@ def read_problem(options: Namespace, log: Log) -> Problem:
     columns = sorted({*log.factors(keep=given), *given})
     factors = {column: log.kind(column, given.get(column)) for column in columns}
     data = log.read(factors)
+    if not given:
+        note_lone_levels(data)
     levels = {}
     for column, kind in factors.items():
         name = log.table.header[column]
@@ -94,7 +96,7 @@ def _only_names(log: Log, arms: ArmsFile, label: int, others: dict[int, int]) ->
     listed_arms = pairs([arms.table.sample(place) for place in (arms.label, *others.values())])
     logged = pairs([log.table.sample(column) for column in (label, *others)])
     name_of = dict(listed_arms)
-    agree = all(name_of.get(setting, name) == name for setting, name in logged)
+    agree = all(name_of.get(setting, name) == name for setting, name in logged if name)
     return agree and len(name_of) == len(listed_arms)
 
 

@@ -11,7 +11,7 @@ from torchband._cli.tables.layout import name_key
 from torchband._cli.tables.numbers import is_number
 from torchband._cli.tables.table import Table
 
-MOST_TRIALS = 20_000_000
+MOST_TRIALS = 10_000_000
 _TRIALS_NAME = re.compile(r"((n|number of|total) )?(trials|attempts|visitors|visits|impressions)")
 
 

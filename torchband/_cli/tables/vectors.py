@@ -7,7 +7,7 @@ import numpy as np
 
 from torchband._cli.output import note
 from torchband._cli.tables import kinds
-from torchband._cli.tables.arms_file import ArmsFile
+from torchband._cli.tables.arms_file import ArmsFile, Labels
 from torchband._cli.tables.kinds import Kind
 from torchband._cli.tables.layout import name_key
 from torchband._cli.tables.selection import Data, Log
@@ -16,7 +16,7 @@ from torchband._cli.tables.values import read_columns
 
 class ArmVectors(NamedTuple):
     features: np.ndarray
-    labels: list[str] | None
+    labels: Labels | None
 
 
 def read_vectors(options: Namespace, log: Log) -> tuple[Data, ArmVectors | None]:
