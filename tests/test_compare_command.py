@@ -115,8 +115,8 @@ def test_a_notes_column_is_left_out(compare, assay):
 
 def test_a_level_with_one_row_gets_a_note(compare, assay):
     assert "only one row" not in compare(assay, "--target", "signal")[1]
-    assay.loc[4, "tube"] = "b."
-    assert "'tube' has only one row of 'b.'" in compare(assay, "--target", "signal")[1]
+    assay.loc[4, "tube"] = "bb"
+    assert "'tube' has only one row of 'bb'" in compare(assay, "--target", "signal")[1]
 
 
 def test_outcomes_as_words_or_counts(compare):
