@@ -1,14 +1,20 @@
-"""Measure error rates and stopping times. docs/guarantees.md and docs/arms.md hold the output."""
+"""Measure error rates and stopping times. The pages guarantees, arms and stopping hold the output."""
 
 import argparse
 from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 
+import real_responses
 import torch
 from common import report, soare
 
 import torchband as tb
 
-DIM, DELTA, TRIALS, BUDGET = 5, 0.05, 10_000, 40_000
+DIM = 5
+DELTA = 0.05
+TRIALS = 10_000
+BUDGET = 40_000
 POLICIES = [tb.Orthogonal(), tb.Uniform(), tb.OFUL(), tb.Thompson(), tb.GreedyOFU()]
 OUTLIER = torch.tensor([0.0] * 19 + [1.0])  # one residual in twenty is large
 # The noise, whether its size is known, and ‖θ‖.
@@ -124,10 +130,12 @@ def best_arm() -> None:
 SECTIONS = [stopping_times, best_arm, error_rates]
 
 if __name__ == "__main__":
-    names = [section.__name__ for section in SECTIONS]
+    names = [section.__name__ for section in (*SECTIONS, *real_responses.SECTIONS)]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
-    chosen = parser.parse_args().only
-    for section in SECTIONS:
-        if section.__name__ in chosen:
-            section()
+    parser.add_argument("--grids", type=Path, help="the folder of arylation.csv and buchwald.csv")
+    options = parser.parse_args()
+    works = [*SECTIONS, *(partial(section, options.grids) for section in real_responses.SECTIONS)]
+    for name, work in zip(names, works, strict=True):
+        if name in options.only:
+            work()
