@@ -1,4 +1,4 @@
-"""Measure error rates and stopping times. The pages guarantees, arms and stopping hold the output."""
+"""Measure error rates and stopping times, for docs/guarantees.md, arms.md and stopping.md."""
 
 import argparse
 from collections.abc import Iterator
