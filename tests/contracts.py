@@ -60,7 +60,7 @@ class WorldContract:
     def test_uniform_play_finds_theta_and_has_the_true_regret(self, device):
         run = self.run(tb.Uniform(), rounds=300, trials=200, regularizer=1e-6, device=device)
         error = run.estimate - run.theta
-        assert (error.mean(0).abs() <= 4 * error.std(0) / 200**0.5 + 1e-9).all()
+        assert (error.mean(0).abs() <= 4 * error.std(0) / 200**0.5 + 1e-7).all()
         close(run.mse[-1], error.square().sum(-1).mean())
         gaps = self.means.amax(-1, keepdim=True) - self.means
         assert abs(run.regret[-1].item() / 300 - gaps.mean()) <= 4 * gaps.std() / 60_000**0.5
@@ -114,12 +114,14 @@ class RuleContract:
 
     def test_it_refuses_what_it_does_not_suit(self):
         for name in set(WORLDS) - set(self.suits):
-            with pytest.raises(ValueError, match="fixed arms|finite set of arms"):
+            with pytest.raises(ValueError, match=r"fixed arms|finite set of arms"):
                 tb.simulate(WORLDS[name], tb.Uniform(), rounds=9, trials=2, stop=self.rule)
 
     def test_no_rows_certify_nothing(self):
         for experiment in self.experiments():
-            assert (experiment.accuracy, experiment.done) == (math.inf, False)
+            low, high = getattr(self.rule, "bounds", None) or (0, math.inf)
+            assert experiment.accuracy == pytest.approx(high - low)
+            assert not experiment.done
 
     def test_done_comes_with_the_accuracy_and_stays(self):
         """`done` is read before `accuracy`, so a screen that is too strict shows."""

@@ -22,7 +22,7 @@ SETTINGS = np.array(
 ARMS = SETTINGS[:-1]
 CELLS = np.repeat(np.arange(7), [3, 1, 0, 7, 5, 2, 2])
 NOISE = np.random.default_rng(0).normal(size=len(CELLS))
-Y = np.array([0, 1, 0, 5.5, 3, 2, 6])[CELLS] + NOISE * np.where(CELLS == 3, 1.5, 1)
+Y = np.array([0, 1, 0, 4.2, 4.4, 2, 6])[CELLS] + NOISE * np.where(CELLS == 3, 1.5, 1)
 GRID = 2.0 ** np.concatenate([np.arange(-4, 4.5, 0.5), np.arange(5, 13)])
 PRIOR = np.concatenate([np.ones(17), 0.5 ** np.arange(1, 9)])
 
@@ -192,6 +192,17 @@ def test_precise_measurements_do_not_hide_a_large_misfit(randn, noise_std):
     run = tb.simulate(bandit, tb.TopTwo(), rounds=60, trials=200, stop=tb.ProbablyBest(0.1, 0.05))
     assert run.stopped.all()
     assert run.wrong.sum() <= 20
+
+
+def test_the_misfit_is_learnt_from_three_settings_more_than_features():
+    arms = np.stack([np.ones(9), np.arange(9.0)], -1)
+    experiment = tb.Experiment(
+        tb.TopTwo(), arms=arms, noise_std=1e-3, stop=tb.ProbablyBest(1, 0.05)
+    )
+    experiment.tell(arms[[0, 2, 4, 8]], [0.0, 2, 4, 8])
+    assert experiment.accuracy == math.inf
+    experiment.tell(arms[6], 6.0)
+    assert (experiment.done, experiment.answer) == (True, 8)
 
 
 @pytest.mark.parametrize("misfit", [0, 1.5])

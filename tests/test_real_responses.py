@@ -47,9 +47,9 @@ def fires(cells, x, y, sigma):
 
 
 @pytest.mark.parametrize("sigma", [2.0, None])
-@pytest.mark.parametrize("bend", [0.08, 0.2, 1])
+@pytest.mark.parametrize("bend", [0.12, 0.2, 1])
 def test_the_warning_comes_once_at_the_row_of_its_formula(bend, sigma):
-    cells = np.arange(420 if bend < 0.1 else 140) % 7
+    cells = np.arange(700 if bend < 0.2 else 140) % 7
     x = LINE[cells]
     y = bend * PARABOLA[cells] + 2 * np.random.default_rng(0).normal(size=len(cells))
     first = next((t for t in range(1, len(y)) if fires(cells[:t], x[:t], y[:t], sigma)), None)

@@ -76,12 +76,13 @@ def test_bernoulli_rewards():
 
 
 def test_policies_learn_which_arm_suits_each_decision_set():
-    bandit = tb.ContextualBandit(SETS, SETS @ THETA, noise_std=0.1)
+    bandit = tb.ContextualBandit(SETS, SETS @ THETA, noise_std=1.0)
     late_regret = {}
     for policy in tb.Uniform(), tb.GreedyOFU(), tb.OFUL(norm_bound=3), tb.Thompson():
-        regret = tb.simulate(bandit, policy, rounds=120, trials=50).regret
+        regret = tb.simulate(bandit, policy, rounds=300, trials=50).regret
         late_regret[type(policy)] = (regret[-1] - regret[-21]) / 20
     assert late_regret.pop(tb.Uniform) > 1
+    assert late_regret.pop(tb.GreedyOFU) < 0.25  # it explores only as the sets make it
     assert max(late_regret.values()) < 0.05
 
 

@@ -43,6 +43,8 @@ class Span(NamedTuple):
     complete: Tensor
     """(trials,): whether they span all arms."""
     rank: Tensor
+    settings: Tensor
+    """(trials,): how many different ones were measured."""
     missing: Tensor
     """(trials, rank, rank): the projection on the other directions."""
     reference: Tensor
@@ -73,6 +75,10 @@ class MisfitPosterior:
         usable: (trials,), whether the posterior is proper, given that `span` is complete.
     """
 
+    scale: Tensor
+    freedom: Tensor | None
+    usable: Tensor
+
     def __init__(
         self, record: ArmRecord, model: Model, negligible: float = NEGLIGIBLE_WEIGHT
     ) -> None:
@@ -102,7 +108,7 @@ class MisfitPosterior:
             log_likelihood -= (cells.tally.counts.unsqueeze(1) * self.levels).log1p().sum(-1) / 2
         weights = (log_prior + log_likelihood).softmax(-1)
         self.weights = torch.where(weights > negligible, weights, 0.0)
-        self.usable: Tensor = self.usable & is_definite
+        self.usable = self.usable & is_definite
         if is_cheap_to_read(root):
             likely = self.weights.any(0).nonzero().squeeze(-1)
             self.levels = self.levels[likely]
@@ -235,8 +241,11 @@ def _levels(misfit: float | None, like: Tensor) -> tuple[Tensor, Tensor]:
 def _span(all_cells: list[_Cells]) -> Span:
     grams = []
     moments = []
+    settings = []
     for products, tally in all_cells:
-        grams.append(products.weighted_sum(tally.counts.clamp_max(1)))
+        is_measured = tally.counts.clamp_max(1)
+        grams.append(products.weighted_sum(is_measured))
+        settings.append(is_measured.sum(-1))
         moments.append(tally.means @ products.rows)
     gram = torch.stack(grams).sum(0)
     factor, _ = torch.linalg.cholesky_ex(gram + _PROBE * _identity_like(gram), upper=True)
@@ -249,6 +258,7 @@ def _span(all_cells: list[_Cells]) -> Span:
     return Span(
         complete=complete,
         rank=gram.shape[-1] - deficit.round(),
+        settings=torch.stack(settings).sum(0),
         missing=torch.where(complete[:, None, None], 0.0, unmeasured @ unmeasured),
         reference=(torch.stack(moments).sum(0).unsqueeze(1) @ root @ root.mT).squeeze(1),
     )

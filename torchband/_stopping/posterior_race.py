@@ -20,6 +20,8 @@ from torchband._stopping.misfit import (
 # Two precautions against unequal noise. They only delay a stop; docs/guarantees.md measures them.
 CONFIRMATIONS = 4
 _PRESUMED_VARIANCE_RATIO = 3.0
+# As many settings as features always fit exactly, and say nothing about the misfit.
+_SPARE_SETTINGS = 3
 
 
 class PosteriorRace:
@@ -39,6 +41,9 @@ class PosteriorRace:
         rivals = record.arms.rivals(self.leader) if trusted else all_but(self.leader, counts)
         self._has_rivals = rivals.any(-1)
         self._begun = posterior.usable & posterior.span.complete
+        if model.misfit is None:
+            is_tested = posterior.span.settings >= posterior.span.rank + _SPARE_SETTINGS
+            self._begun &= is_tested | (counts > 0).all(-1)
         self._confirmed = torch.ones_like(self._begun)
 
         lead, variance = posterior.against(self.leader)
