@@ -94,6 +94,15 @@ def test_the_bounded_certificate(samples):
     assert_certifies([8 * np.array(sample) - 3 for sample in samples], 8 * accuracy, bounds=(-3, 5))
 
 
+@pytest.mark.parametrize("trace", [1e-17, 1e-20, 1e-310])
+def test_a_mean_next_to_a_bound_counts_as_the_bound(trace):
+    rule = tb.ModelFreeBest(0.05, DELTA, bounds=(0, 1))
+    expected = told([[0.125, 0.125], [0.0] * 4], rule).accuracy
+    assert told([[0.125, 0.125], [trace] * 4], rule).accuracy == pytest.approx(expected)
+    expected = told([[1.0] * 4, [0.875, 0.875]], rule).accuracy
+    assert told([[1 - 2**-53] * 4, [0.875, 0.875]], rule).accuracy == pytest.approx(expected)
+
+
 def test_every_arm_must_be_measured():
     assert told([[50.0] * 99, [0.0] * 99, []], tb.ModelFreeBest(1, DELTA), 1).accuracy == math.inf
 

@@ -167,7 +167,8 @@ def test_the_written_table_leads_from_a_header_to_an_answer(report, tmp_path):
 
 def test_arms_are_matched_by_name_and_level(report, tmp_path):
     arms = "name,Heat,TIN,price\ncool,160,Glass,3\nhot,180,STEEL,4\nwarm,170,STEEL,4\n"
-    found = report(f"{NEXT} --arms a.csv --noise-std 0.01 --out o", l=LOG, a=arms)
+    log = LOG + "steel,170,7.5\n"
+    found = report(f"{NEXT} --arms a.csv --noise-std 0.01 --out o", l=log, a=arms)
     assert found["answer"] == {"arm": 1, "label": "hot", "values": {"tin": "STEEL", "heat": 180}}
     assert (tmp_path / "o" / "ranking.png").stat().st_size > 10_000
 

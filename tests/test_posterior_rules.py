@@ -68,10 +68,11 @@ def chance_of_error(epsilon, rule, sigma):
     for level in levels:
         own = np.diag(level["covariance"])
         variance = own + own[leader] - 2 * level["covariance"][leader]
+        is_behind = level["mean"] - level["mean"][leader] < epsilon
         if sigma is None and rule.misfit != 0:
             ratio = (3 + squares / level["variance"]) / np.maximum(counts, 1)
             added = (np.maximum(ratio, max(ratio[leader], 1)) - 1) * counts * own**2
-            variance = variance + added + added[leader]
+            variance = variance + (added + added[leader]) * is_behind
         rivals = np.arange(6) != leader
         if rule.misfit == 0:
             rivals = (ARMS[leader] != ARMS).any(-1)
@@ -87,7 +88,7 @@ RULES = [
     tb.ProbablyBest(0.1, DELTA),
     tb.ProbablyBest(0.1, DELTA, prior_precision=0.3),
     tb.ProbablyBest(0.1, DELTA, misfit=2.5),
-    tb.ProbablyBest(0.1, 1e-6, misfit=0, prior_precision=2),
+    tb.ProbablyBest(0.1, 1e-20, misfit=0, prior_precision=2),
 ]
 
 
@@ -100,7 +101,7 @@ def test_the_certificate_and_the_intervals_equal_a_dense_solve(rule, sigma):
     leader, chance = chance_of_error(accuracy, rule, sigma)
     assert 0 < accuracy < math.inf
     assert (ARMS[experiment.answer] == ARMS[leader]).all()
-    assert chance == pytest.approx(rule.delta, rel=1e-6)
+    assert chance / rule.delta == pytest.approx(1, rel=1e-6)
     for factor, is_done in (0.9999, False), (1.0001, True):
         options = {"prior_precision": rule.prior_precision, "misfit": rule.misfit}
         assert (
@@ -194,6 +195,25 @@ def test_precise_measurements_do_not_hide_a_large_misfit(randn, noise_std):
     assert run.wrong.sum() <= 20
 
 
+def test_the_allowance_for_unequal_noise_never_lowers_the_chance():
+    """At large misfits the last arm, measured once, is ahead. The chance is above 0.028."""
+    arms = np.stack([np.ones(10), [1, *np.linspace(0, -1, 9)]], -1)
+    means = [2.1, 0, -0.3, -0.5, -0.8, -1, -1.3, -1.6, -1.8]
+    experiment = tb.Experiment(tb.Uniform(), arms=arms, stop=tb.ProbablyBest(0, 0.026))
+    y = np.repeat(means, 300) + np.tile([1, -1], 1350) * (299 / 300) ** 0.5
+    experiment.tell(arms.repeat([300] * 9 + [1], 0), np.append(y, 4.6))
+    assert not experiment.done
+
+
+def test_rounding_does_not_tell_nearly_equal_arms_apart():
+    arms = np.array([[1, 0], [1, 1], [1, 1 + 1e-9]])
+    for noise in np.random.default_rng(0).normal(size=(5, 6)):
+        rule = tb.ProbablyBest(0, 0.05, misfit=0)
+        experiment = tb.Experiment(tb.TopTwo(), arms=arms, noise_std=1, stop=rule)
+        experiment.tell(np.tile(arms, (2, 1)), 0.1 * noise + np.tile([0, 0.5, 0.5], 2))
+        assert not experiment.done
+
+
 def test_the_misfit_is_learnt_from_three_settings_more_than_features():
     arms = np.stack([np.ones(9), np.arange(9.0)], -1)
     experiment = tb.Experiment(
@@ -243,6 +263,16 @@ def test_the_quantile_of_a_quadratic_form(weights, freedom):
     for delta in 0.001, 0.05, 0.8:
         x = quantile(np.array([weights], dtype=float), delta, freedom)[0]
         assert imhof_tail(np.divide(weights, x), 1, freedom) == pytest.approx(delta, rel=1e-4)
+
+
+@pytest.mark.parametrize("dim", [100, 500])
+def test_the_quantile_of_one_large_term_among_many_small_ones(dim):
+    for small in 0.003, 0.02, 0.1, 0.6:
+        for delta in 0.05, 0.5:
+            x = quantile(np.array([[1] + [small] * (dim - 1)]), delta, None)[0]
+            z = np.linspace(-9, 9, 18_001)
+            tails = stats.chi2.sf((x - z**2) / small, dim - 1)
+            assert np.trapezoid(tails * stats.norm.pdf(z), z) == pytest.approx(delta, rel=1e-4)
 
 
 def test_the_quantile_of_a_quadratic_form_with_known_noise():

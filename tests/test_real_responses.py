@@ -112,6 +112,15 @@ def test_equal_rewards_certify_nothing_and_do_not_freeze_the_policy(rule, reward
     close(experiment.ask(6).sum(0), [2, 2, 2])
 
 
+@pytest.mark.parametrize("rule", NEW_RULES[::2], ids=name)
+def test_repeats_that_agree_are_taken_for_exact_only_once_there_are_twenty(rule):
+    experiment = tb.Experiment(tb.TopTwo(), arms=np.eye(2), stop=rule)
+    experiment.tell(np.eye(2).repeat([11, 10], 0), np.repeat([0.1, 100.1], [11, 10]))
+    assert experiment.accuracy == math.inf
+    experiment.tell([0, 1], 100.1)
+    assert (experiment.done, experiment.answer) == (True, 1)
+
+
 def test_equal_rewards_on_any_scale_certify_nothing_under_the_linear_rules():
     experiment = tb.Experiment(tb.LinGapE(), arms=np.eye(2), stop=tb.BestAction(0.005, 0.05))
     experiment.tell(np.tile(np.eye(2), (30, 1)), np.full(60, 5.0))

@@ -72,7 +72,10 @@ class BoundedRace:
 
 
 def _log_likelihood(wins: Tensor, losses: Tensor, mean: Tensor) -> Tensor:
-    return xlogy(wins, mean) + xlogy(losses, 1 - mean)
+    """A chance that rounded to 0 is raised, or a trace of a reward would be infinite evidence."""
+    rounding = torch.finfo(mean.dtype)
+    of_wins = xlogy(wins, mean.clamp_min(rounding.tiny))
+    return of_wins + xlogy(losses, (1 - mean).clamp_min(rounding.eps))
 
 
 def _pushed_down(wins: Tensor, losses: Tensor, tilt: Tensor) -> Tensor:

@@ -12,6 +12,10 @@ from torchband._estimation.tally import Tally
 from torchband._linalg.triangular import inverse
 from torchband._stopping.least_squares import LeastSquares
 
+_RELATIVE_ROUNDING = 1e-14
+# A few rewards on a coarse scale often agree by chance. So many are taken for an exact response.
+_EXACT_REPEATS = 20
+
 
 class OtherRows(NamedTuple):
     """Settings that were measured in an experiment, and are none of its arms."""
@@ -33,8 +37,20 @@ class ArmRecord:
     pending: Tensor | None = None
     """(trials, K): asks that wait for a reward."""
 
+    @property
+    def repeats_show_the_noise(self) -> Tensor:
+        """(trials,): whether some arm's rewards have differed, or many repeats have all agreed."""
+        have_differed = (self.tally.squares > rounding_squares(self.tally)).any(-1)
+        repeats = (self.tally.counts - 1).clamp_min(0).sum(-1)
+        return have_differed | (repeats >= _EXACT_REPEATS)
+
     def select(self, trials: Tensor) -> "ArmRecord":
         return replace(self, tally=self.tally.select(trials), scattered=self.scattered[trials])
+
+
+def rounding_squares(tally: Tally) -> Tensor:
+    """(trials, K): the squares that rounding alone could give an arm."""
+    return tally.counts * (_RELATIVE_ROUNDING * tally.means).square()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

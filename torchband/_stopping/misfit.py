@@ -14,13 +14,14 @@ from torch import Tensor
 from torchband._estimation.tally import Tally
 from torchband._linalg.outer_products import OuterProducts
 from torchband._linalg.triangular import diagonal, inverse
-from torchband._stopping.evidence import ArmRecord
+from torchband._stopping.evidence import ArmRecord, rounding_squares
 from torchband._stopping.goal import SMALLEST_VARIANCE
 
 # Finds the directions that no measured setting has. In the arms' frame one arm counts about 1.
 _PROBE = 1e-8
 _LEAST_DEFICIT = 1e-3
-_RELATIVE_ROUNDING = 1e-14
+# Kept of a variance that cancels, so that rounding cannot tell nearly equal arms apart.
+_CANCELLATION = 1e-12
 NEGLIGIBLE_WEIGHT = 1e-13
 LARGEST_MISFIT = 2.0**12
 
@@ -150,7 +151,8 @@ class MisfitPosterior:
         features = self._products.rows.index_select(0, leader)[:, None, :, None]
         pull_on_theta = (covariance @ features).squeeze(-1) * at_arm(trust, leader)
         shared = trust * (pull_on_theta @ self._products.rows.T)
-        variance = (variances + at_arm(variances, leader)).sub_(shared, alpha=2).clamp_min_(0)
+        variance = variances + at_arm(variances, leader)
+        variance = variance.sub_(shared, alpha=2 * (1 - _CANCELLATION)).clamp_min_(0)
         return self.means - at_arm(self.means, leader), variance
 
     def _trust(self, counts: Tensor) -> Tensor:
@@ -181,8 +183,7 @@ class MisfitPosterior:
             weighted = self._cell_weights(tally.counts).mul_(residuals)
             moment = moment + weighted @ products.rows
             between = between + (weighted @ residuals.mT).squeeze(-1)
-            rounding = tally.counts * (_RELATIVE_ROUNDING * tally.means).square()
-            within = within + (tally.squares + rounding).sum(-1, keepdim=True)
+            within = within + (tally.squares + rounding_squares(tally)).sum(-1, keepdim=True)
         whitened = moment.unsqueeze(-2) @ root
         coefficients = reference + (whitened @ root.mT).squeeze(-2)
         between = (between - whitened.square().sum((-2, -1))).clamp_min(0)

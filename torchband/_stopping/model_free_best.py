@@ -93,7 +93,10 @@ class ModelFreeBest(Goal, Contested):
             scaled = tally._replace(means=(tally.means - self.bounds[0]) / self._unit)
             return BoundedRace(scaled, leader, math.log(pairs / self.delta))
         variance, delta = variance_and_delta(record.tally, record.noise_std, self.delta)
-        variance = torch.where(record.scattered, variance, torch.inf)
+        shows_noise = record.scattered
+        if record.noise_std is None:
+            shows_noise = shows_noise & record.repeats_show_the_noise
+        variance = torch.where(shows_noise, variance, torch.inf)
         return SubGaussianRace(tally, leader, variance, math.log(pairs / delta))
 
 

@@ -1,5 +1,7 @@
 """The posterior chance that some arm beats the leader by more than ε."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from scipy.optimize.elementwise import find_root
@@ -22,6 +24,7 @@ CONFIRMATIONS = 4
 _PRESUMED_VARIANCE_RATIO = 3.0
 # As many settings as features always fit exactly, and say nothing about the misfit.
 _SPARE_SETTINGS = 3
+_NEGLIGIBLE_SHARE_OF_DELTA = 1e-15
 
 
 class PosteriorRace:
@@ -47,11 +50,13 @@ class PosteriorRace:
         self._confirmed = torch.ones_like(self._begun)
 
         lead, variance = posterior.against(self.leader)
+        self._exact_variance = variance
         if record.noise_std is None and not trusted:
-            variance += _allowance_for_unequal_noise(record, posterior, self.leader)
-            self._confirmed = counts.gather(-1, self.leader[:, None])[:, 0] >= CONFIRMATIONS
+            variance = variance + _allowance_for_unequal_noise(record, posterior, self.leader)
+            leader_count = counts.gather(-1, self.leader[:, None])[:, 0]
+            self._confirmed = (leader_count >= CONFIRMATIONS) & record.repeats_show_the_noise
         self._lead = torch.where(rivals.unsqueeze(1), lead, -torch.inf)
-        self._spread = (variance * posterior.scale.unsqueeze(-1)).add_(SMALLEST_VARIANCE).sqrt_()
+        self._spread = self._deviation(variance)
         if model.misfit is None:
             # The top level stands for all larger ones, which leave an unmeasured arm wide open.
             is_top = posterior.levels[-1] >= LARGEST_MISFIT**2
@@ -73,6 +78,7 @@ class PosteriorRace:
                 weights=_on_host(posterior.weights, trials),
                 lead=_on_host(self._lead, trials),
                 spread=_on_host(self._spread, trials),
+                exact_spread=_on_host(self._deviation(self._exact_variance), trials),
                 freedom=None if posterior.freedom is None else _on_host(posterior.freedom, trials),
             )
             accuracy[trials] = torch.from_numpy(chance.least_epsilon(epsilon, delta)).to(accuracy)
@@ -87,6 +93,9 @@ class PosteriorRace:
         variances = self._posterior.spread.variances
         variances = ((weights * wrong * self._posterior.scale).unsqueeze(1) @ variances).squeeze(1)
         return Contest(self.leader, doubt, variances, self._begun)
+
+    def _deviation(self, variance: Tensor) -> Tensor:
+        return (variance * self._posterior.scale.unsqueeze(-1)).add_(SMALLEST_VARIANCE).sqrt_()
 
     def _tails(self, epsilon: float) -> Tensor:
         score = (epsilon - self._lead) / self._spread
@@ -112,38 +121,40 @@ def _allowance_for_unequal_noise(
     return added + at_arm(added, leader)
 
 
-class _Chance:
+class _Chance(NamedTuple):
     """The bound on the chance as a function of ε, for trials on the host."""
 
-    def __init__(
-        self, weights: np.ndarray, lead: np.ndarray, spread: np.ndarray, freedom: np.ndarray | None
-    ) -> None:
-        self._weights = weights
-        self._lead = lead
-        self._spread = spread
-        self._freedom = freedom
+    weights: np.ndarray
+    lead: np.ndarray
+    spread: np.ndarray
+    exact_spread: np.ndarray
+    """With no allowance for unequal noise."""
+    freedom: np.ndarray | None
 
-    def __call__(self, epsilon: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        score = (epsilon[:, None, None] - self._lead[trials]) / self._spread[trials]
-        tails = student.tail(score, None if self._freedom is None else self._freedom[trials])
-        return (self._weights[trials] * np.minimum(tails.sum(-1), 1)).sum(-1)
+    def at(self, epsilon: np.ndarray, trials: np.ndarray, delta: float) -> np.ndarray:
+        gap = epsilon[:, None, None] - self.lead[trials]
+        # More spread would lower the chance of a rival that is ahead.
+        score = gap / np.where(gap > 0, self.spread[trials], self.exact_spread[trials])
+        freedom = None if self.freedom is None else self.freedom[trials]
+        tails = student.tail(score, freedom, negligible=_NEGLIGIBLE_SHARE_OF_DELTA * delta)
+        return (self.weights[trials] * np.minimum(tails.sum(-1), 1)).sum(-1)
 
     def least_epsilon(self, goal: float, delta: float) -> np.ndarray:
         """The search starts from `goal`, so that its rounding never moves a result across that."""
-        trials = np.arange(len(self._weights))
-        is_met = self(np.full(len(trials), goal), trials) <= delta
+        trials = np.arange(len(self.weights))
+        is_met = self.at(np.full(len(trials), goal), trials, delta) <= delta
         # Far enough that every finite term is negligible.
-        reach = student.critical(1e-6 * delta / self._lead.shape[-1], self._freedom)
-        far = np.where(np.isfinite(self._lead), self._lead + reach * self._spread, goal)
+        reach = student.critical(1e-6 * delta / self.lead.shape[-1], self.freedom)
+        far = np.where(np.isfinite(self.lead), self.lead + reach * self.spread, goal)
         low = np.where(is_met, 0.0, np.nextafter(goal, np.inf))
         high = np.where(is_met, goal, np.maximum(far.max((1, 2)), low))
 
         def excess(log_epsilon: np.ndarray, some: np.ndarray) -> np.ndarray:
-            chance = self(np.sinh(log_epsilon) * unit[some], some)
+            chance = self.at(np.sinh(log_epsilon) * unit[some], some, delta)
             return np.log(np.maximum(chance / delta, 1e-300))
 
         # The far end can be many orders of magnitude away, so search on a scale that allows it.
-        likeliest = self._spread[trials, self._weights.argmax(-1)]
+        likeliest = self.spread[trials, self.weights.argmax(-1)]
         unit = likeliest.max(-1)
         bracket = np.arcsinh(low / unit), np.arcsinh(high / unit)
         found = find_root(excess, bracket, args=(trials,), tolerances={"xrtol": 1e-10})

@@ -16,6 +16,8 @@ from torchband._stopping.posterior_race import PosteriorRace
 from torchband._stopping.protocol import Certificate, Setting, StopRule
 from torchband._worlds.truth import Truth
 
+# Of δ: levels of misfit with less weight are left out of the certificate, and of its screen.
+_NEGLIGIBLE_SHARE = 1e-12
 _MINOR_SHARE = 0.002
 
 
@@ -89,7 +91,7 @@ class ProbablyBest(Goal, Contested):
         return self._quick_race(record).contest(self.epsilon)
 
     def _race(self, record: ArmRecord) -> PosteriorRace:
-        return PosteriorRace(record, model_of(self))
+        return PosteriorRace(record, model_of(self), negligible=self.delta * _NEGLIGIBLE_SHARE)
 
     def _quick_race(self, record: ArmRecord) -> PosteriorRace:
         """Without the levels of misfit that add little to δ. That can only lower the chance."""

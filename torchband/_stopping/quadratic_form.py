@@ -28,8 +28,6 @@ def quantile(weights: np.ndarray, delta: float, freedom: float | None) -> np.nda
     """(n,): the x that each form exceeds with probability δ, for positive weights (n, d)."""
     largest = weights.max(-1)
     relative = weights / largest[:, None]
-    # Between those of the largest term alone, and of d such terms.
-    low = equal_weights_quantile(1, delta, freedom)
     high = equal_weights_quantile(weights.shape[-1], delta, freedom)
     result = np.full(len(weights), high)
     unequal = np.flatnonzero(relative.min(-1) < 1 - _EQUAL_WITHIN)
@@ -38,10 +36,23 @@ def quantile(weights: np.ndarray, delta: float, freedom: float | None) -> np.nda
         def excess(x: np.ndarray, forms: np.ndarray) -> np.ndarray:
             return np.log(_tail(relative[forms], x, freedom) / delta)
 
-        bracket = np.full(len(unequal), 0.99 * low), np.full(len(unequal), 1.01 * high)
+        low = _quantile_from_below(relative[unequal], delta, freedom)
+        bracket = 0.99 * low, np.full(len(unequal), 1.01 * high)
         found = find_root(excess, bracket, args=(unequal,), tolerances={"xrtol": 1e-8})
         result[unequal] = np.where(found.success, found.x, high)
     return largest * result
+
+
+def _quantile_from_below(weights: np.ndarray, delta: float, freedom: float | None) -> np.ndarray:
+    """The k largest terms are, in distribution, at least χ²_k times their weights' geometric mean.
+
+    That is Okamoto's (1960). It must be close, as far below the mean the integral cancels.
+    """
+    sizes = np.arange(1, weights.shape[-1] + 1)
+    largest_first = np.flip(np.sort(weights), -1)
+    geometric_means = np.exp(np.log(largest_first).cumsum(-1) / sizes)
+    quantiles = [equal_weights_quantile(size, delta, freedom) for size in sizes]
+    return (geometric_means * quantiles).max(-1)
 
 
 def _tail(weights: np.ndarray, x: np.ndarray, freedom: float | None) -> np.ndarray:

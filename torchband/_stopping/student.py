@@ -5,17 +5,18 @@ import torch
 from scipy import special
 from torch import Tensor
 
-# Tails below this are left out, which spares most of the work among many arms.
-_NEGLIGIBLE = 1e-16
 # Beyond this the normal tail would underflow.
 _LARGEST_SCORE = 30.0
 
 
-def tail(score: np.ndarray, freedom: np.ndarray | None) -> np.ndarray:
-    """P(T > score), on the host: torch has no incomplete beta function."""
+def tail(score: np.ndarray, freedom: np.ndarray | None, negligible: float = 1e-16) -> np.ndarray:
+    """P(T > score), on the host: torch has no incomplete beta function.
+
+    Tails below `negligible` may be left out, which spares most of the work among many arms.
+    """
     if freedom is None:
         return special.ndtr(-score)
-    matters = score < critical(_NEGLIGIBLE, freedom)
+    matters = score < critical(negligible, freedom)
     return special.stdtr(freedom, -score, out=np.zeros(matters.shape), where=matters)
 
 
