@@ -109,6 +109,74 @@ def _jax_program(dim: int, rounds: int, trials: int, trials_first: bool) -> Any:
     return jax.jit(run)
 
 
+def jax_among_arms(policy: str, arms: Tensor, rounds: int, trials: int, tile: int) -> np.ndarray:
+    """OFUL or Thompson in float64, tiled as above, and with torchband's own methods.
+
+    Those are Potter's update, widths by rank-one updates, and normals drawn in float32.
+    """
+    import jax
+
+    program = _jax_arms_program(policy, rounds, tile)
+
+    def play(key: Any) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(program(key, arms.numpy())[0])
+
+    keys = jax.random.split(jax.random.key(0), trials // tile)
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        return np.mean(list(pool.map(play, keys)), axis=0)
+
+
+@cache
+def _jax_arms_program(policy: str, rounds: int, trials: int) -> Any:
+    import jax
+    import jax.numpy as jnp
+
+    def combine(rows: Any, weights: Any) -> Any:
+        return sum(row * weight for row, weight in zip(rows, weights, strict=True))
+
+    def first_greatest(values: Any) -> Any:
+        # XLA's argmax is several times slower on the CPU than these two reductions.
+        index = jnp.arange(len(values), dtype=jnp.int32)[:, None]
+        return jnp.where(values == values.max(0), index, len(values)).min(0)
+
+    def run(key: Any, arms: Any) -> Any:
+        count, dim = arms.shape
+        theta = jax.random.normal(key, (dim, trials))
+        theta /= jnp.sqrt(combine(theta, theta))
+        best = (arms @ theta).max(0)
+
+        def play(state: Any, step: Any) -> Any:
+            columns, estimate, squares, log_det = state
+            shape = (1 + dim if policy == "Thompson" else 1, trials)
+            normals = jax.random.normal(jax.random.fold_in(key, step), shape, jnp.float32)
+            if policy == "Thompson":
+                scores = arms @ (estimate + combine(columns, normals[1:]))
+            else:
+                radius = jnp.sqrt(log_det + 2 * math.log(20)) + 1
+                scores = arms @ estimate + radius * jnp.sqrt(squares)
+            x = arms.T[:, first_greatest(scores)]
+            spread = combine(columns.swapaxes(0, 1), x)
+            gain = combine(columns, spread)
+            variance = 1 + combine(spread, spread)
+            mean = combine(x, theta)
+            estimate += gain * ((mean + normals[0] - combine(x, estimate)) / variance)
+            columns -= spread[:, None] * (gain / (variance + jnp.sqrt(variance)))
+            if policy == "OFUL":
+                squares -= (arms @ gain) ** 2 / variance
+                log_det += jnp.log(variance)
+            error = combine(estimate - theta, estimate - theta)
+            records = (error.mean(), (error**2).mean(), (best - mean).mean())
+            return (columns, estimate, squares, log_det), records
+
+        identity = jnp.eye(dim)[:, :, None] * jnp.ones(trials)
+        squares = (arms**2).sum(1)[:, None] * jnp.ones((count, trials))
+        start = (identity, 0 * theta, squares, jnp.zeros(trials))
+        return jax.lax.scan(play, start, jnp.arange(rounds))[1]
+
+    return jax.jit(run)
+
+
 def library_loop(dim: int, rounds: int, trials: int) -> np.ndarray:
     """MABWiser's ridge model, told one reward at a time. It has no unit ball, so we choose x."""
     from mabwiser.mab import MAB, LearningPolicy

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 import torchband as tb
 from torchband._linalg.principal_axes import NEWTON_STEPS, farthest_direction, jacobi_axes
-from torchband._simulation.fused import lanes, linalg
+from torchband._simulation.fused import lanes, linalg, state
 
 
 def ellipsoids(randn, dim):
@@ -24,17 +24,17 @@ def value(x, center, root):
 
 
 @numba.njit(**lanes.OPTIONS)
-def lanes_kernel(vector, columns, scratch, eps, tiny, steps):
-    x, axes, spare = lanes.as_lanes(vector), lanes.as_lanes(columns), lanes.as_lanes(scratch)
-    linalg.farthest_direction(x, axes, lanes.like(x[0], 1), spare, eps, tiny, steps)
+def lanes_kernel(vector, columns, work, eps, tiny):
+    x, axes = lanes.as_lanes(vector), lanes.as_lanes(columns)
+    linalg.farthest_direction(x, axes, lanes.like(x[0], 1), work, eps, tiny)
     linalg.normalize(x, eps, tiny)
 
 
 def on_lanes(center, root, radius):
     vector, columns = center.T.contiguous().clone(), root.permute(2, 1, 0).contiguous().clone()
     scratch, limits = vector.new_zeros(4, *vector.shape), torch.finfo(center.dtype)
-    arrays = (part.numpy() for part in (vector, columns, scratch))
-    lanes_kernel(*arrays, limits.eps, limits.tiny, NEWTON_STEPS[center.dtype])
+    work = state.Secular(*scratch.numpy(), NEWTON_STEPS[center.dtype])
+    lanes_kernel(vector.numpy(), columns.numpy(), work, limits.eps, limits.tiny)
     return vector.T
 
 

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import termios
+from functools import partial
 
 import pytest
 import torch
@@ -245,21 +246,15 @@ def test_without_numba_auto_takes_the_torch_engine(monkeypatch):
         tb.simulate(**request, engine="fused")
 
 
-def test_the_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
-    from numba.core import caching
-
-    from torchband._simulation.fused.kernel import _cached_on_disk
-
-    monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
-    assert _cached_on_disk(lambda value: value + 1)(1) == 2
-
-
 @pytest.mark.parametrize("engine", ["torch", "fused"])
 def test_a_terminal_shows_progress_and_ctrl_c_ends_the_run(engine):
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
     flags = f"simulate --rounds 5000000 --trials 4000 --dim 9 --engine {engine}".split()
-    with subprocess.Popen([sys.executable, "-m", "torchband", *flags], stderr=terminal) as process:
+    # A shell's background jobs inherit a Ctrl-C that is ignored.
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    command = [sys.executable, "-m", "torchband", *flags]
+    with subprocess.Popen(command, stderr=terminal, preexec_fn=listen) as process:
         os.close(terminal)
         try:
             shown = b""

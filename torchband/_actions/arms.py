@@ -22,7 +22,7 @@ class Arms(ListedActions):
         self.vectors = vectors.to(device, torch.float64)
         self.frame = frame.to(device)
         self.features = self.frame.features(self.vectors).contiguous()
-        self._basis = basis.to(device)
+        self.basis = basis.to(device)
         self._identities = vectors.unique(dim=0, return_inverse=True)[1].to(device)
 
     @property
@@ -38,7 +38,7 @@ class Arms(ListedActions):
         return (self.vectors @ theta.T).T
 
     def after_basis(self, round: Tensor, choice: Tensor) -> Tensor:
-        opening = self._basis.index_select(0, round.clamp_max(self.frame.rank - 1).unsqueeze(0))
+        opening = self.basis.index_select(0, round.clamp_max(self.frame.rank - 1).unsqueeze(0))
         return torch.where(round < self.frame.rank, opening, choice)
 
     def vector(self, choice: Tensor) -> Tensor:

@@ -28,8 +28,15 @@ class ListedActions(ActionSet):
         return self.rewards(theta).argmax(-1)
 
     def optimistic(self, center: Tensor, root: Tensor, radius: Tensor) -> Tensor:
+        return self.highest_bound(center, self.squared_widths(root).sqrt(), radius)
+
+    def squared_widths(self, root: Tensor) -> Tensor:
+        """(trials, K): ‖rootᵀx‖²."""
         spread = matmul(self.vectors, root)
-        widths = dot(spread, spread).sqrt()
+        return dot(spread, spread)
+
+    def highest_bound(self, center: Tensor, widths: Tensor, radius: Tensor) -> Tensor:
+        """`optimistic`, given each arm's ‖rootᵀx‖."""
         return (self.rewards(center) + scaled(widths, radius)).argmax(-1)
 
     def informative(self, root: Tensor) -> Tensor:

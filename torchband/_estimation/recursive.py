@@ -8,6 +8,19 @@ from torch import Tensor
 from torchband._linalg.batched import dot, matvec, scaled, trials_last
 
 
+class Innovation(NamedTuple):
+    """What an action x and its reward tell a fit."""
+
+    spread: Tensor
+    """rootᵀx."""
+    gain: Tensor
+    """W⁻¹x."""
+    variance: Tensor
+    """1 + xᵀW⁻¹x."""
+    surprise: Tensor
+    """The reward less its prediction."""
+
+
 class Fit(NamedTuple):
     """One fit for each trial.
 
@@ -29,23 +42,29 @@ class Fit(NamedTuple):
         zeros = theta.new_zeros(len(theta))
         return cls(error=-theta, root=trials_last(roots), log_det=zeros, objective=zeros.clone())
 
-    def updated(self, x: Tensor, noise: Tensor, overwrite: bool) -> "Fit":
-        """After the reward ⟨x, θ⟩ + noise, by Potter's square-root update, in O(d²).
+    def innovation(self, x: Tensor, noise: Tensor) -> Innovation:
+        """Of the reward ⟨x, θ⟩ + noise."""
+        spread = matvec(self.root.mT, x)
+        return Innovation(
+            spread=spread,
+            gain=matvec(self.root, spread),
+            variance=dot(spread, spread) + 1,
+            surprise=noise - dot(x, self.error),
+        )
+
+    def updated(self, news: Innovation, overwrite: bool) -> "Fit":
+        """By Potter's square-root update, in O(d²).
 
         `overwrite` reuses the memory of `root`, which keeps it in the cache.
         """
         add_product = self.root.addcmul_ if overwrite else self.root.addcmul
-        spread = matvec(self.root.mT, x)
-        gain = matvec(self.root, spread)
-        variance = dot(spread, spread) + 1
-        surprise = noise - dot(x, self.error)
-        step = surprise / variance
-        shrink = scaled(gain, (variance + variance.sqrt()).reciprocal())
+        step = news.surprise / news.variance
+        shrink = scaled(news.gain, (news.variance + news.variance.sqrt()).reciprocal())
         return Fit(
-            self.error.addcmul(gain, step.unsqueeze(-1)),
-            add_product(shrink.unsqueeze(-1), spread.unsqueeze(-2), value=-1),
-            self.log_det + variance.log(),
-            self.objective.addcmul(surprise, step),
+            error=self.error.addcmul(news.gain, step.unsqueeze(-1)),
+            root=add_product(shrink.unsqueeze(-1), news.spread.unsqueeze(-2), value=-1),
+            log_det=self.log_det + news.variance.log(),
+            objective=self.objective.addcmul(news.surprise, step),
         )
 
     def updated_along_eigenvector(self, x: Tensor, noise: Tensor, eigenvalue: Tensor) -> "Fit":

@@ -12,9 +12,9 @@ from torchband._stopping.estimate_within import EstimateWithin
 from torchband._stopping.probably_within import ProbablyWithin
 
 # Both only steer the sampling; no guarantee rests on them. docs/arms.md has the measurements.
-_SHARPNESS = 16
-_ROUNDS_PER_RHO = 64
-_TINY = 1e-100  # a floor for divisors that leaves their ratios finite
+SQUARINGS = 4  # of the doubts, which makes their maximum soft
+ROUNDS_PER_RHO = 64
+TINY = 1e-100  # a floor for divisors that leaves their ratios finite
 
 
 @dataclass(frozen=True)
@@ -43,14 +43,14 @@ def _separating_arm(arms: Arms, context: Context, epsilon: float) -> Tensor:
     top, leader = rewards.max(dim=-1)
 
     # The certificate's variance for a difference z of two arms is zᵀG⁻¹z + ρ‖G⁻¹z‖².
-    rho = context.round.double() / _ROUNDS_PER_RHO
+    rho = context.round.double() / ROUNDS_PER_RHO
     differences = arms.differences(leader)
     solved = matmul(differences, covariance)
     inflated = differences + rho * solved
-    variances = dot(solved, inflated).clamp_min(_TINY)
-    doubt = variances / (top.unsqueeze(-1) - rewards + epsilon).square().clamp_min(_TINY)
+    variances = dot(solved, inflated).clamp_min(TINY)
+    doubt = variances / (top.unsqueeze(-1) - rewards + epsilon).square().clamp_min(TINY)
     doubt = doubt * arms.rivals(leader)
-    weights = (doubt / doubt.amax(-1, keepdim=True).clamp_min(_TINY)) ** _SHARPNESS / variances
+    weights = (doubt / doubt.amax(-1, keepdim=True).clamp_min(TINY)) ** 2**SQUARINGS / variances
 
     # A pull of x lowers that variance at the rate (xᵀG⁻¹z)·xᵀG⁻¹(z + 2ρG⁻¹z).
     rates = matmul((solved * weights.unsqueeze(-1)).mT, inflated + rho * solved)

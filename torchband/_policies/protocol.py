@@ -40,6 +40,7 @@ class Context:
     regularizer_norm: float
     stop: StopRule | None
     record: ArmRecord | None = None
+    widths: Tensor | None = None  # (trials, K): ‖rootᵀx‖, where a driver keeps it for OFUL
 
 
 @runtime_checkable

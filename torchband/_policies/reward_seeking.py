@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchband import _checks
+from torchband._actions.protocol import require_fixed_arms
 from torchband._estimation.thresholds import paper_radius
 from torchband._linalg.batched import matvec
 from torchband._policies.protocol import Context, Policy, State
@@ -43,6 +44,9 @@ class OFUL(Policy):
     def act(self, state: State, context: Context) -> tuple[Tensor, State]:
         bias = context.regularizer_norm**0.5 * self.norm_bound
         radius = paper_radius(context.log_det, context.noise_std, self.delta, bias)
+        if context.widths is not None:
+            arms = require_fixed_arms(context.actions, self)
+            return arms.highest_bound(context.estimate, context.widths, radius), state
         return context.actions.optimistic(context.estimate, context.root, radius), state
 
 

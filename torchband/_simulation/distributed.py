@@ -1,8 +1,13 @@
 """Shares the tiles of one job among the ranks of a process group."""
 
 import hashlib
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -10,37 +15,102 @@ from torchband._simulation.job import Engine, Job
 from torchband._simulation.runner import run_tiles, tile_spans
 from torchband._simulation.totals import Totals
 
+# No rank waits in a collective for much longer than this, however uneven the work.
+_HEARTBEAT_SECONDS = 0.2
+
+
+class _Ranks:
+    """A process group, and the device on which this rank takes part in it."""
+
+    def __init__(self, group: Any, job_device: torch.device) -> None:
+        self._group = group
+        self.rank = dist.get_rank(group)
+        self.count = dist.get_world_size(group)
+        self._device = torch.device("cpu")
+        backend = dist.get_backend(group)
+        if "nccl" in backend and job_device.type == "cuda":
+            self._device = job_device
+        elif backend == "nccl":
+            self._device = torch.device("cuda", torch.cuda.current_device())
+
+    def exchange(self, value: object) -> list[Any]:
+        values: list[Any] = [None] * self.count
+        with self._on_device():
+            dist.all_gather_object(values, value, self._group)
+        return values
+
+    def add_up(self, tensor: Tensor) -> None:
+        with self._on_device():
+            total = tensor.to(self._device)
+            dist.all_reduce(total, group=self._group)
+            tensor.copy_(total)
+
+    def _on_device(self) -> AbstractContextManager[object]:
+        return torch.cuda.device(self._device) if self._device.type == "cuda" else nullcontext()
+
 
 def run_sharded(job: Job, engine: Engine, group: Any, progress: bool | None) -> Totals:
     """Every rank returns the totals of all trials, or every rank raises."""
-    rank = dist.get_rank(group)
-    settings = _settings(job, engine)
-    for other, theirs in enumerate(_exchange(settings, group)):
-        for name, value in settings.items():
-            if theirs[name] != value:
-                raise ValueError(
-                    f"{name} must be the same on all ranks, got {value} on rank {rank} and "
-                    f"{theirs[name]} on rank {other}"
-                )
-    spans = tile_spans(job, engine)[rank :: dist.get_world_size(group)]
-    try:
-        totals = run_tiles(job, engine, spans, progress if rank == 0 else False)
-    except Exception as error:
-        _exchange(repr(error), group)  # or the others would wait until the group's timeout
-        raise
-    for other, failure in enumerate(_exchange(None, group)):
-        if failure is not None:
-            raise RuntimeError(f"rank {other} failed: {failure}")
+    ranks = _Ranks(group, job.device)
+    _require_same_settings(ranks, _settings(job, engine))
+    size = min(ranks.exchange(engine.tile_size))  # devices differ in their free memory
+    spans = tile_spans(job, size)[ranks.rank :: ranks.count]
+    with _in_touch(ranks) as cancelled:
+        totals = run_tiles(job, engine, spans, progress if ranks.rank == 0 else False, cancelled)
     for tensor in totals:
         if tensor is not None:
-            dist.all_reduce(tensor, group=group)
+            ranks.add_up(tensor)
     return totals
 
 
-def _exchange(value: object, group: Any) -> list[Any]:
-    values: list[Any] = [None] * dist.get_world_size(group)
-    dist.all_gather_object(values, value, group)
-    return values
+@contextmanager
+def _in_touch(ranks: _Ranks) -> Iterator[threading.Event]:
+    """Wait, after the body, until every rank has ended its own, and raise if any failed or died.
+
+    Meanwhile all ranks keep meeting in collectives, so that none of those times out. The event
+    is set as soon as the body's work is in vain.
+    """
+    ended = threading.Event()
+    cancelled = threading.Event()
+    failure = None
+
+    def keep_meeting() -> list[str | None]:
+        try:
+            while True:
+                has_ended = ended.wait(_HEARTBEAT_SECONDS)
+                endings, failures = zip(*ranks.exchange((has_ended, failure)), strict=True)
+                if all(endings) or any(failures):
+                    return list(failures)
+        finally:
+            cancelled.set()
+
+    with ThreadPoolExecutor(1) as pool:
+        meetings = pool.submit(keep_meeting)
+        try:
+            yield cancelled
+        except BaseException as error:
+            failure = repr(error)
+            raise
+        finally:
+            ended.set()
+        try:
+            failures = meetings.result()
+        except KeyboardInterrupt as error:
+            failure = repr(error)
+            raise
+    for rank, theirs in enumerate(failures):
+        if theirs is not None:
+            raise RuntimeError(f"rank {rank} failed: {theirs}")
+
+
+def _require_same_settings(ranks: _Ranks, settings: dict[str, object]) -> None:
+    for other, theirs in enumerate(ranks.exchange(settings)):
+        for name, value in settings.items():
+            if theirs[name] != value:
+                raise ValueError(
+                    f"{name} must be the same on all ranks, got {value} on rank {ranks.rank} and "
+                    f"{theirs[name]} on rank {other}"
+                )
 
 
 def _settings(job: Job, engine: Engine) -> dict[str, object]:
@@ -52,7 +122,7 @@ def _settings(job: Job, engine: Engine) -> dict[str, object]:
         **{name: getattr(job, name) for name in ("rounds", "trials", "seed", "dtype")},
         "known_noise": job.known_noise,
         "engine": engine.name,
-        "the tile size": engine.tile_size,
+        "the type of device": job.device.type,
     }
 
 

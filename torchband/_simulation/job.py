@@ -1,21 +1,26 @@
-"""A checked request to simulate, and the contract between the runner and an engine."""
+"""A request to simulate, and the contract between the runner and an engine."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from torchband._actions.builtin import action_set
 from torchband._actions.protocol import ActionSet
 from torchband._estimation.regularizer import Regularizer
 from torchband._policies.orthogonal import Orthogonal
 from torchband._policies.protocol import Policy, needs_tally
+from torchband._policies.reward_seeking import OFUL
 from torchband._stopping.protocol import StopRule
 from torchband._worlds.linear import is_plainly_linear
 from torchband._worlds.protocol import Bandit
 from torchband._worlds.truth import Truth, TruthMaker
+
+if TYPE_CHECKING:
+    from torchband._simulation.streams import Streams
 
 # A rule that reads a tally is asked after every round at first, then after each 1/32 of the run.
 _TALLY_CHECK_SHARE = 32
@@ -23,13 +28,15 @@ _TALLY_CHECK_SHARE = 32
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Job:
+    """All that takes O(d²) memory is made on first use, so that a job can be sized before."""
+
     bandit: Bandit
+    dim: int
+    arms: Tensor | None
     noise: str | Tensor
     """The bandit's kind of noise, checked."""
-    make_truth: TruthMaker
     policy: Policy
-    actions: ActionSet
-    regularizer: Regularizer
+    given_regularizer: Tensor
     stop: StopRule | None
     known_noise: bool
     noise_std: float | None
@@ -41,8 +48,24 @@ class Job:
     dtype: torch.dtype
 
     @cached_property
+    def actions(self) -> ActionSet:
+        return action_set(self.dim, self.arms, self.device)
+
+    @cached_property
+    def regularizer(self) -> Regularizer:
+        return Regularizer.parse(self.given_regularizer, self.dim)
+
+    @cached_property
+    def make_truth(self) -> TruthMaker:
+        return TruthMaker(self.bandit, self.arms, self.actions)
+
+    @cached_property
+    def arm_count(self) -> int:
+        return 0 if self.arms is None else self.arms.shape[-2]
+
+    @cached_property
     def draws(self) -> int:
-        return self.policy.draws(self.actions.dim)
+        return self.policy.draws(self.dim)
 
     @cached_property
     def plainly_linear(self) -> bool:
@@ -50,11 +73,19 @@ class Job:
 
     @cached_property
     def changing_arms(self) -> bool:
-        return self.actions.arm_count > 0 and self.actions.fixed_arms is None
+        return self.arms is not None and self.arms.ndim == 3
+
+    @cached_property
+    def fixed_arms(self) -> bool:
+        return self.arm_count > 0 and not self.changing_arms
 
     @cached_property
     def keeps_tally(self) -> bool:
-        return self.actions.fixed_arms is not None and needs_tally(self.policy, self.stop)
+        return self.fixed_arms and needs_tally(self.policy, self.stop)
+
+    @cached_property
+    def keeps_widths(self) -> bool:
+        return self.fixed_arms and type(self.policy) is OFUL
 
     @cached_property
     def watches_rewards(self) -> bool:
@@ -66,7 +97,18 @@ class Job:
     @cached_property
     def isotropic(self) -> bool:
         """Whether every action is an eigenvector of W, so that a round costs O(d)."""
-        return type(self.policy) is Orthogonal and self.regularizer.is_isotropic
+        if type(self.policy) is not Orthogonal:
+            return False
+        if self.given_regularizer.ndim < 2:
+            return len(self.given_regularizer.unique()) == 1
+        return self.regularizer.is_isotropic
+
+    @cached_property
+    def widest_action(self) -> float:
+        """The largest √(xᵀW₀⁻¹x) of an arm, or of an axis of the ball."""
+        root = self.regularizer.root
+        spread = root if self.arms is None else self.arms.double() @ root
+        return float(spread.norm(dim=-1).max())
 
     @cached_property
     def prior_root(self) -> Tensor:
@@ -135,5 +177,7 @@ class Engine(Protocol):
 
     def prepare(self) -> None:
         """Do slow, one-off work in the caller's thread."""
+
+    def streams(self, span: range) -> "Streams": ...
 
     def start(self, truth: Truth, live: Tensor) -> Tile: ...

@@ -1,24 +1,48 @@
 """How much memory there is, and refusing at once what cannot fit."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
 import torch
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIPS = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def capacity(device: torch.device) -> int:
-    """The device's memory in bytes, used or not."""
+    """In bytes: all of the host's memory that this process may use, and what is free on a GPU."""
     if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    limits = [path.read_text().strip() for path in map(Path, _CONTAINER_LIMITS) if path.is_file()]
-    return min([psutil.virtual_memory().total, *(int(text) for text in limits if text.isdigit())])
+        free, _ = torch.cuda.mem_get_info(device)
+        return free + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return min([psutil.virtual_memory().total, *_cgroup_limits()])
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Those of the process's own group and of every group above it, in versions 1 and 2."""
+    memberships = []
+    with suppress(OSError):
+        memberships = _MEMBERSHIPS.read_text().splitlines()
+    for membership in memberships:
+        _, controllers, path = membership.split(":", 2)
+        if not controllers:
+            root, name = _CGROUPS, "memory.max"
+        elif "memory" in controllers.split(","):
+            root, name = _CGROUPS / "memory", "memory.limit_in_bytes"
+        else:
+            continue
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            # A container may not see the folder, and "max" is no limit.
+            with suppress(OSError, ValueError):
+                yield int((root / folder / name).read_text())
 
 
 def require(device: torch.device, needs: dict[str, int]) -> None:
     """Raise unless the byte counts in `needs`, keyed by what they are for, fit together."""
-    needed, present = sum(needs.values()), capacity(device)
+    needed = sum(needs.values())
+    present = capacity(device)
     if needed > present:
         largest = max(needs, key=needs.__getitem__)
         raise MemoryError(

@@ -7,20 +7,13 @@ import torch
 from torch import Tensor
 
 from torchband import _checks
-from torchband._actions.builtin import action_set
-from torchband._estimation.regularizer import Regularizer
 from torchband._policies.protocol import Policy, check_policy
-from torchband._simulation import memory
 from torchband._simulation.job import Job
-from torchband._stopping.protocol import Setting, StopRule, check_stop
+from torchband._stopping.protocol import Setting, StopRule, check_stop, require_rule
 from torchband._warnings import BINARY_REWARDS, MisfitWarning
 from torchband._worlds.linear import LinearBandit, is_plainly_linear
 from torchband._worlds.noise import KINDS, checked_noise, describe_noise, is_kind
 from torchband._worlds.protocol import Bandit
-from torchband._worlds.truth import TruthMaker
-
-# The float64 (d, d) matrices that checking a request makes: the frame, W₀, its factor and root.
-_SQUARE_MATRICES = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,6 +33,13 @@ class Request:
 
 
 def checked_job(request: Request) -> Job:
+    job = outlined_job(request)
+    check_job(job, request.dtype)
+    return job
+
+
+def outlined_job(request: Request) -> Job:
+    """With only the checks that take no time or memory."""
     bandit = request.bandit
     if not isinstance(bandit, Bandit):
         raise TypeError(
@@ -47,37 +47,38 @@ def checked_job(request: Request) -> Job:
         )
     dim = _checks.integer("bandit.dim", bandit.dim)
     check_policy(request.policy, dim)
-    device = _checks.available_device(request.device)
+    require_rule(request.stop)
     dtype = _checks.float_dtype("dtype", request.dtype)
-    memory.require(torch.device("cpu"), {f"dim={dim}": _SQUARE_MATRICES * 8 * dim**2})
     arms = _checked_arms(bandit, dim)
-    actions = action_set(dim, arms, device)
     noise = bandit.noise if is_plainly_linear(bandit) else checked_noise(bandit.noise, KINDS)
-    job = Job(
+    return Job(
         bandit=bandit,
+        dim=dim,
+        arms=arms,
         noise=noise,
-        make_truth=TruthMaker(bandit, arms, actions),
         policy=request.policy,
-        actions=actions,
-        regularizer=Regularizer.parse(request.regularizer, dim),
+        given_regularizer=_checks.real_tensor("regularizer", request.regularizer).detach().cpu(),
         stop=request.stop,
         known_noise=request.known_noise,
         noise_std=_told_noise_std(bandit, request.known_noise),
         rounds=_checks.integer("rounds", request.rounds),
         trials=_checks.integer("trials", request.trials),
         seed=_checks.integer("seed", request.seed, minimum=0),
-        device=device,
+        device=_checks.available_device(request.device),
         dtype=dtype if arms is None else torch.float64,
     )
-    resolution = 4 * torch.finfo(dtype).eps * _largest_theta(bandit)
-    check_stop(job.stop, Setting(actions, job.noise_std, describe_noise(noise), resolution))
+
+
+def check_job(job: Job, result_dtype: torch.dtype) -> None:
+    """The checks that need the action set and the regularizer."""
+    resolution = 4 * torch.finfo(result_dtype).eps * _largest_theta(job.bandit)
+    check_stop(job.stop, Setting(job.actions, job.noise_std, describe_noise(job.noise), resolution))
     job.regularizer.require_definite("in a simulation, which reads the estimate from round 1")
-    bandit.check(job.trials)
-    _require_precision(job, arms)
+    job.bandit.check(job.trials)
+    _require_precision(job)
     has_bounds = job.stop is not None and job.stop.bounds is not None
-    if is_kind(noise, "bernoulli") and not job.known_noise and not has_bounds:
+    if is_kind(job.noise, "bernoulli") and not job.known_noise and not has_bounds:
         warnings.warn(BINARY_REWARDS, MisfitWarning, stacklevel=3)
-    return job
 
 
 def _checked_arms(bandit: Bandit, dim: int) -> Tensor | None:
@@ -104,7 +105,7 @@ def _largest_theta(bandit: Bandit) -> float:
     return 1.0
 
 
-def _require_precision(job: Job, arms: Tensor | None) -> None:
+def _require_precision(job: Job) -> None:
     limits = torch.finfo(job.dtype)
     if 0 < job.bandit.subgaussian_constant < (limits.tiny / limits.eps) ** 0.5:
         raise ValueError(
@@ -112,8 +113,7 @@ def _require_precision(job: Job, arms: Tensor | None) -> None:
             f"{job.bandit.noise_std}; rescale it"
         )
     # The first updates cancel a root of this size down to about 1.
-    root = job.regularizer.root
-    widest = (root if arms is None else arms.double() @ root).norm(dim=-1).max().item()
+    widest = job.widest_action
     if widest * limits.eps > 2e-3 and not job.isotropic:
         remedy = "raise it" if job.dtype == torch.float64 else "raise it or use dtype=torch.float64"
         raise ValueError(

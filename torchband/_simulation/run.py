@@ -93,7 +93,7 @@ def finish(job: Job, totals: Totals, engine: str, dtype: torch.dtype) -> Run:
         estimate=estimate.to(dtype),
         engine=engine,
         bandit=job.bandit,
-        regularizer=job.regularizer.matrix,
+        regularizer=job.regularizer.matrix.to(job.device),
         pulls=None if totals.pulls is None else totals.pulls / job.trials,
         **verdicts,
     )

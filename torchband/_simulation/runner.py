@@ -10,25 +10,32 @@ import torch
 
 from torchband._linalg.batched import full_precision
 from torchband._progress import progress_bar
-from torchband._simulation import memory
+from torchband._simulation import memory, threads
 from torchband._simulation.job import Engine, Job
-from torchband._simulation.streams import Streams
 from torchband._simulation.totals import Totals
 
 
-def tile_spans(job: Job, engine: Engine) -> list[range]:
+def tile_spans(job: Job, size: int) -> list[range]:
     """All of one size, so the last may run past the final trial."""
-    size = engine.tile_size
     return [range(first, first + size) for first in range(0, job.trials, size)]
 
 
 def worker_count(engine: Engine) -> int:
-    return torch.get_num_threads() if engine.threaded else 1
+    return threads.own_count() if engine.threaded else 1
 
 
-def run_tiles(job: Job, engine: Engine, spans: list[range], progress: bool | None) -> Totals:
+def run_tiles(
+    job: Job,
+    engine: Engine,
+    spans: list[range],
+    progress: bool | None,
+    cancelled: threading.Event | None = None,
+) -> Totals:
+    """Setting `cancelled` ends the work soon, with totals that mean nothing."""
+    with torch.no_grad(), full_precision(job.device):
+        engine.prepare()
     totals = Totals.zeros(job)
-    cancelled = threading.Event()
+    cancelled = cancelled or threading.Event()
     lock = threading.Lock()
     bar = progress_bar(type(job.policy).__name__, len(spans) * job.rounds, progress)
 
@@ -36,9 +43,9 @@ def run_tiles(job: Job, engine: Engine, spans: list[range], progress: bool | Non
         with lock:
             bar.update(rounds)
 
-    def run_tile(span: range) -> Totals:
+    def run_tile(span: range) -> Totals | None:
         with torch.no_grad(), full_precision(job.device):
-            streams = Streams(job, span)
+            streams = engine.streams(span)
             truth = streams.truth()
             tile = engine.start(truth, streams.live())
             sums = torch.empty_like(totals.sums)
@@ -47,7 +54,9 @@ def run_tiles(job: Job, engine: Engine, spans: list[range], progress: bool | Non
                 played = start + len(noise)
                 sums[start:played] = tile.advance(start, noise, normals)
                 report(len(noise))
-                if cancelled.is_set() or tile.finished():
+                if cancelled.is_set():
+                    return None
+                if tile.finished():
                     break
             report(job.rounds - played)
             return Totals.of_tile(job, sums[:played], truth, tile.outcome())
@@ -56,6 +65,8 @@ def run_tiles(job: Job, engine: Engine, spans: list[range], progress: bool | Non
     with bar, _workers(engine, cancelled) as map_in_order:
         # Adding in tile order keeps the sums the same from run to run.
         for span, result in zip(spans, map_in_order(run_tile, spans), strict=True):
+            if result is None:
+                break
             totals.add(span, result)
     return totals
 
@@ -67,26 +78,11 @@ def _workers(engine: Engine, cancelled: threading.Event) -> Iterator[Any]:
         yield map
         return
     count = worker_count(engine)
-    with one_thread():  # which also restores the default for new threads, set by the workers
-        pool = ThreadPoolExecutor(count, initializer=_use_one_thread)
-        try:
-            yield pool.map
-        finally:
-            cancelled.set()
-            pool.shutdown(cancel_futures=True)
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Keep torch's own operations on the calling thread for a while."""
-    count = torch.get_num_threads()
-    torch.set_num_threads(1)
+    pool = ThreadPoolExecutor(count, initializer=threads.set_own_count, initargs=(1,))
     try:
-        yield
+        yield pool.map
+    except BaseException:
+        cancelled.set()
+        raise
     finally:
-        torch.set_num_threads(count)
-
-
-def _use_one_thread() -> None:
-    torch.get_num_threads()  # or torch would initialise this thread later, and undo the next line
-    torch.set_num_threads(1)
+        pool.shutdown(cancel_futures=True)

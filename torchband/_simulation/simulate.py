@@ -4,18 +4,20 @@ import torch
 
 from torchband import _checks
 from torchband._arithmetic import ceil_div
-from torchband._linalg.batched import full_precision
 from torchband._policies.protocol import Policy
 from torchband._simulation import memory
 from torchband._simulation.distributed import run_sharded
 from torchband._simulation.fused.scope import obstacle
 from torchband._simulation.job import Engine, Job
-from torchband._simulation.request import Request, checked_job
+from torchband._simulation.request import Request, check_job, outlined_job
 from torchband._simulation.run import Run, finish
 from torchband._simulation.runner import run_tiles, tile_spans, worker_count
 from torchband._simulation.torch_engine.engine import TorchEngine
 from torchband._stopping.protocol import StopRule
 from torchband._worlds.protocol import Bandit
+
+# The float64 (d, d) matrices of a job: the frame, W₀, its factor and its root.
+_SQUARE_MATRICES = 4
 
 
 def simulate(
@@ -67,14 +69,13 @@ def simulate(
         stop=stop,
         known_noise=known_noise,
     )
-    job = checked_job(request)
+    job = outlined_job(request)
     processes = 1 if group is None else torch.distributed.get_world_size(group)
     chosen = _choose_engine(job, engine, compile, processes)
-    memory.require(job.device, _memory_needs(job, chosen))
-    with torch.no_grad(), full_precision(job.device):
-        chosen.prepare()
+    _require_memory(job, chosen)
+    check_job(job, dtype)
     if group is None:
-        totals = run_tiles(job, chosen, tile_spans(job, chosen), progress)
+        totals = run_tiles(job, chosen, tile_spans(job, chosen.tile_size), progress)
     else:
         totals = run_sharded(job, chosen, group, progress)
     return finish(job, totals, chosen.name, dtype)
@@ -92,12 +93,16 @@ def _choose_engine(job: Job, engine: str, compile: bool, processes: int) -> Engi
     return TorchEngine(job, compile, processes)
 
 
-def _memory_needs(job: Job, engine: Engine) -> dict[str, int]:
+def _require_memory(job: Job, engine: Engine) -> None:
     workers = min(worker_count(engine), ceil_div(job.trials, engine.tile_size))
-    vector = job.actions.dim * job.dtype.itemsize
-    per_trial = 3 * vector + 8 if job.stop is None else 6 * vector + 40 * (job.actions.dim + 1)
-    return {
+    vector = job.dim * job.dtype.itemsize
+    per_trial = 3 * vector + 8 if job.stop is None else 6 * vector + 40 * (job.dim + 1)
+    matrices = {f"the matrices of dim={job.dim}": _SQUARE_MATRICES * 8 * job.dim**2}
+    needs = {
         f"the results of trials={job.trials:,}": job.trials * per_trial,
         f"the curves of rounds={job.rounds:,}": job.rounds * 24 * (workers + 3),
-        f"the working state at dim={job.actions.dim}": workers * engine.tile_bytes,
+        f"the working state at dim={job.dim}": workers * engine.tile_bytes,
     }
+    memory.require(job.device, needs | matrices)
+    if job.device.type != "cpu":
+        memory.require(torch.device("cpu"), matrices)

@@ -10,15 +10,24 @@ import torch
 from torch import Tensor
 
 from torchband._arithmetic import ceil_div
-from torchband._random import seeded_generator
+from torchband._random import seeded_generator, stream_seed
 from torchband._simulation.job import Job
 from torchband._worlds.truth import Truth
 
 BLOCK_TRIALS = 1024
 CHUNK_ROUNDS = 128
+# Off the CPU each call is a launch, so a block is as large as a round's normals comfortably allow.
+_DEVICE_BLOCK_TRIALS = 2**17
+_DEVICE_BLOCK_NORMALS = 2**20
 _THETA, _NOISE, _POLICY, _OFFER = range(4)
 
 Fill = Callable[[Tensor, torch.Generator | None], object]
+
+
+def block_trials(job: Job) -> int:
+    if job.device.type == "cpu":
+        return BLOCK_TRIALS
+    return max(BLOCK_TRIALS, min(_DEVICE_BLOCK_TRIALS, _DEVICE_BLOCK_NORMALS // job.dim))
 
 
 class Streams:
@@ -27,7 +36,9 @@ class Streams:
     def __init__(self, job: Job, span: range) -> None:
         self._job = job
         self._span = span
-        blocks = range(span.start // BLOCK_TRIALS, ceil_div(span.stop, BLOCK_TRIALS))
+        self._block_trials = block_trials(job)
+        blocks = range(span.start // self._block_trials, ceil_div(span.stop, self._block_trials))
+        self._blocks = blocks
         purposes = [_THETA, _NOISE, _POLICY]
         if job.changing_arms:
             purposes.append(_OFFER)
@@ -46,7 +57,7 @@ class Streams:
     def truth(self) -> Truth:
         job = self._job
         numbers = torch.arange(self._span.start, self._span.stop, device="cpu")
-        normals = self._draw(_THETA, (job.actions.dim,), _fill_normal).double().T
+        normals = self._draw(_THETA, (job.dim,), _fill_normal).double().T
         return job.make_truth(numbers.clamp_max(job.trials - 1), normals, job.dtype)
 
     def rounds(self, stride: int) -> Iterator[tuple[int, Tensor, Tensor]]:
@@ -64,10 +75,14 @@ class Streams:
                 part = noise[offset : offset + stride]
                 yield chunk + offset, part, self._normals(len(part))
 
+    def _seeds(self, purpose: int) -> list[int]:
+        """Those of the blocks' generators."""
+        return [stream_seed(self._job.seed, _stream(purpose, block)) for block in self._blocks]
+
     def _normals(self, length: int) -> Tensor:
         job = self._job
         if job.draws:
-            normals = self._draw(_POLICY, (length, job.draws), _fill_normal).to(job.dtype)
+            normals = self._gaussian(_POLICY, (length, job.draws))
         else:
             normals = torch.empty(length, 0, len(self._span), dtype=job.dtype, device=job.device)
         if job.changing_arms:
@@ -84,23 +99,29 @@ class Streams:
                 _NOISE, (length,), lambda out, g: out.random_(len(kind), generator=g), torch.int32
             )
             noise = kind[picks]
+        elif kind == "gaussian":
+            noise = self._gaussian(_NOISE, (length,))
         else:
             noise = self._draw(_NOISE, (length,), _FILLS[kind]).to(job.dtype)
         if job.plainly_linear and job.bandit.noise_std != 1:
             noise.mul_(job.bandit.noise_std)
         return noise
 
+    def _gaussian(self, purpose: int, shape: tuple[int, ...]) -> Tensor:
+        """Drawn in float32 even for a float64 job, as those would cost six times more."""
+        return self._draw(purpose, shape, _fill_normal).to(self._job.dtype)
+
     def _draw(
         self, purpose: int, shape: tuple[int, ...], fill: Fill, dtype: torch.dtype = torch.float32
     ) -> Tensor:
-        """(*shape, size). Normals are float32 even for a float64 job: those cost six times more."""
+        """(*shape, size)."""
         parts = []
-        first = self._span.start // BLOCK_TRIALS * BLOCK_TRIALS
+        first = self._blocks.start * self._block_trials
         for generator in self._generators[purpose]:
-            block = torch.empty(*shape, BLOCK_TRIALS, dtype=dtype, device=self._job.device)
+            block = torch.empty(*shape, self._block_trials, dtype=dtype, device=self._job.device)
             fill(block, generator)
             parts.append(block[..., max(self._span.start - first, 0) : self._span.stop - first])
-            first += BLOCK_TRIALS
+            first += self._block_trials
         return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts, dim=-1)
 
 
@@ -118,7 +139,6 @@ def _fill_normal(out: Tensor, generator: torch.Generator | None) -> Tensor:
 
 
 _FILLS: dict[str, Fill] = {
-    "gaussian": _fill_normal,
     "bernoulli": _fill_chance,
     "uniform": lambda out, generator: out.uniform_(-(3**0.5), 3**0.5, generator=generator),
     "rademacher": lambda out, generator: out.random_(2, generator=generator).mul_(2).sub_(1),

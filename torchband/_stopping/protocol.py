@@ -76,14 +76,18 @@ class StopRule(ABC):
         return False
 
 
-def check_stop(stop: StopRule | None, setting: Setting) -> None:
-    if stop is None:
-        return
-    if not isinstance(stop, StopRule):
+def require_rule(stop: StopRule | None) -> None:
+    if stop is not None and not isinstance(stop, StopRule):
         raise TypeError(
             "stop must be an instance of a torchband.StopRule, such as BestAction(0.1, 0.05), "
             f"or None, got {stop!r}"
         )
+
+
+def check_stop(stop: StopRule | None, setting: Setting) -> None:
+    require_rule(stop)
+    if stop is None:
+        return
     _checks.non_negative(f"{type(stop).__name__}.epsilon", getattr(stop, "epsilon", None))
     stop.check(setting)
 

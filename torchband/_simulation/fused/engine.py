@@ -1,40 +1,27 @@
-"""Lays a tile out for the kernel, and reads the results back."""
+"""Plays tiles in the kernel, and stops at each check of the rule."""
 
-import contextlib
-import math
+from bisect import bisect_right
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchband._arithmetic import round_up
-from torchband._estimation import thresholds
-from torchband._linalg.principal_axes import NEWTON_STEPS
-from torchband._policies.reward_seeking import OFUL
-from torchband._simulation.fused import kernel, scope
+from torchband._simulation.fused import kernel, layout, state, tiling
 from torchband._simulation.fused.lanes import WIDTH
-from torchband._simulation.fused.state import (
-    GRAM,
-    LIVE,
-    SCALARS,
-    Records,
-    Settings,
-    Stretch,
-    Trials,
-)
-from torchband._simulation.fused.stop_checks import StopChecks
+from torchband._simulation.fused.stop_checks import Screening, StopChecks
+from torchband._simulation.fused.streams import KernelStreams, kernel_draws_as_torch
 from torchband._simulation.job import Job, Outcome
-from torchband._simulation.streams import BLOCK_TRIALS, CHUNK_ROUNDS, Streams
+from torchband._simulation.streams import Streams
 from torchband._stopping.confidence_rule import ConfidenceRule
-from torchband._stopping.gate import Gate, gate_for
 from torchband._worlds.truth import Truth
 
-# One call of the kernel takes at most so many rounds and multiply-adds: a fraction of a second.
-_LONGEST_CALL = 768
-_CALL_BUDGET = 2**28
-# A kernel for one d is a quarter faster, and takes seconds to compile.
+# On the ball a kernel for one d is a quarter faster, and takes seconds to compile.
 _MOST_UNROLLED = 8
 _LARGE_JOB = 10**8
+# Trials are regrouped once fewer than this share of the lanes in play are live.
+_REGROUP_AT = 0.7
 
 
 class FusedEngine:
@@ -42,147 +29,109 @@ class FusedEngine:
     threaded = True
 
     def __init__(self, job: Job) -> None:
-        self._job = job
-        self._settings = _settings(job)
-        dim = job.actions.dim
-        state = dim if job.isotropic else dim**2
-        cost = state * (8 * dim if isinstance(job.policy, OFUL) else 3) + 16 * job.draws
-        # Costly trials come in smaller tiles, so that a few hundred still fill the threads.
-        largest = BLOCK_TRIALS if cost < 2**11 else BLOCK_TRIALS // 4 if cost < 2**18 else WIDTH
-        self.tile_size = min(largest, round_up(job.trials, WIDTH))
-        self.stride = max(
-            1, min(_LONGEST_CALL // (1 + job.draws), _CALL_BUDGET // (cost * BLOCK_TRIALS))
-        )
-        drawn = 2 * BLOCK_TRIALS * (CHUNK_ROUNDS + self.stride * (1 + job.draws))
-        numbers = self.tile_size * (12 * dim + (2 if job.stop is None else 7) * state) + drawn
-        self.tile_bytes = numbers * job.dtype.itemsize
+        self.job = job
+        self.tile_size = tiling.tile_size(job)
+        self.stride = tiling.stride(job, self.tile_size)
+        self.tile_bytes = tiling.tile_bytes(job, self.tile_size)
 
     def prepare(self) -> None:
-        """Compile the kernel, or load it from disk, where Ctrl-C can interrupt that."""
-        streams = Streams(self._job, range(WIDTH))
-        tile = self.start(streams.truth(), streams.live())
-        # If the disk refuses the compiled kernel, it is still in memory.
-        with contextlib.suppress(OSError):
-            tile.advance(*next(streams.rounds(1)))
+        """Compile the kernels, or load them from disk, where Ctrl-C can interrupt that."""
+        streams = self.streams(range(WIDTH))
+        self.start(streams.truth(), streams.live()).prepare()
+
+    def streams(self, span: range) -> Streams:
+        kind = KernelStreams if kernel_draws_as_torch(self.job.dtype) else Streams
+        return kind(self.job, span)
 
     def start(self, truth: Truth, live: Tensor) -> "FusedTile":
-        return FusedTile(self._job, self._settings, truth.theta, live)
+        return FusedTile(self, truth, live)
+
+    @cached_property
+    def settings(self) -> state.Settings:
+        return layout.settings(self.job)
+
+    @cached_property
+    def arms(self) -> layout.ArmLayout | None:
+        arms = self.job.actions.fixed_arms
+        return None if arms is None else layout.ArmLayout(self.job, arms)
+
+    @cached_property
+    def screening(self) -> Screening | None:
+        rule = self.job.stop
+        return Screening(self.job, rule) if isinstance(rule, ConfidenceRule) else None
 
 
 class FusedTile:
-    def __init__(self, job: Job, settings: Settings, theta: Tensor, live: Tensor) -> None:
-        self._job = job
-        self._settings = settings
-        dim = job.actions.dim
-        worth_compiling = dim <= _MOST_UNROLLED and job.trials * job.rounds >= _LARGE_JOB
-        self._unroll = (0,) * dim if worth_compiling else ()
-        self._trials = _first_trials(job, theta, live)
-        self._records = None
+    def __init__(self, engine: FusedEngine, truth: Truth, live: Tensor) -> None:
+        job = self._job = engine.job
+        means = layout.true_means(job, truth)
+        self._settings = engine.settings
+        self._trials = layout.first_trials(job, truth.theta, means, live)
+        self._workspace = layout.workspace(job)
+        self._unroll: tuple[int, ...] = ()
+        self._actions: state.Secular | state.Arms
+        if engine.arms is None or means is None:
+            self._kernel = kernel.on_ball
+            self._actions = layout.secular(job)
+            if job.dim <= _MOST_UNROLLED and job.trials * job.rounds >= _LARGE_JOB:
+                self._unroll = (0,) * job.dim
+        else:
+            self._kernel = kernel.among_arms
+            self._actions = engine.arms.for_tile(truth, means)
         self._checks = None
-        if job.stop is not None:
-            self._records = _empty_records(job, len(theta) // WIDTH)
-            self._checks = StopChecks(job, job.stop, theta, self._trials, self._records)
+        self._check_rounds: list[int] = []
+        if engine.screening is not None:
+            self._checks = StopChecks(engine.screening, truth.theta)
+            self._check_rounds = engine.screening.rounds
+
+    def prepare(self) -> None:
+        noise = layout.blank(0, 1, dtype=self._job.dtype)
+        stretch = state.Stretch(0, noise, normals=noise[:, None], sums=np.zeros((0, 3)))
+        self._kernel.prepare(*self._arguments(stretch))
+        if self._checks is not None:
+            self._checks.prepare(self._trials)
 
     def advance(self, start: int, noise: Tensor, normals: Tensor) -> Tensor:
-        checks, floors = _schedule(self._job, range(start + 1, start + len(noise) + 1))
-        stretch = Stretch(
-            start=start,
-            noise=_grouped(noise),
-            normals=_grouped(normals),
-            checks=checks,
-            energy_floors=floors,
-            sums=np.zeros((len(noise), 3)),
-        )
-        played = 0
-        while played < len(noise):
-            played, hopeful = kernel.advance(
-                self._unroll, self._settings, self._trials, self._records, stretch, played
+        self._regroup()
+        eta = self._in_play(noise)
+        draws = self._in_play(normals)
+        sums = np.zeros((len(noise), 3))
+        checks = self._check_rounds
+        due = checks[bisect_right(checks, start) : bisect_right(checks, start + len(noise))]
+        for first, end in pairwise(sorted({start, *due, start + len(noise)})):
+            steps = slice(first - start, end - start)
+            self._kernel(
+                *self._arguments(state.Stretch(first, eta[steps], draws[steps], sums[steps]))
             )
-            if hopeful and self._checks is not None:
-                self._checks.check(start + played)
-        return torch.from_numpy(stretch.sums)
+            if self._checks is not None and end in due:
+                self._checks.check(self._trials, end)
+        return torch.from_numpy(sums)
 
     def finished(self) -> bool:
-        return self._checks is not None and not self._trials.scalars[:, LIVE].any()
+        return self._checks is not None and not self._trials.live.any()
 
     def outcome(self) -> Outcome:
-        if self._checks is None:
-            return Outcome(torch.from_numpy(self._trials.error).mT.flatten(0, 1))
-        return self._checks.outcome()
+        pulls = None
+        if isinstance(self._actions, state.Arms):
+            pulls = torch.from_numpy(self._actions.pulls)
+        if self._checks is not None:
+            return self._checks.outcome(self._trials, pulls)
+        return Outcome(torch.from_numpy(self._trials.fit.error).mT.flatten(0, 1), pulls=pulls)
 
+    def _arguments(self, stretch: state.Stretch) -> tuple[object, ...]:
+        return self._unroll, self._settings, self._trials, self._workspace, self._actions, stretch
 
-def _zeros(dtype: torch.dtype, *shape: int) -> np.ndarray:
-    # From torch, whose memory is aligned for the widest registers.
-    return torch.zeros(*shape, WIDTH, dtype=dtype, device="cpu").numpy()
+    def _regroup(self) -> None:
+        live = self._trials.live
+        if self._checks is None or len(live) == 1:
+            return
+        if 0 < np.count_nonzero(live) < min(_REGROUP_AT * live.size, live.size - WIDTH):
+            self._trials = layout.live_only(self._trials)
+            self._checks.follow(self._trials)
 
-
-def _first_trials(job: Job, theta: Tensor, live: Tensor) -> Trials:
-    groups = len(theta) // WIDTH
-    dim = job.actions.dim
-    rows = 0 if job.isotropic else dim
-    trials = Trials(
-        theta=_zeros(job.dtype, groups, dim),
-        error=_zeros(job.dtype, groups, dim),
-        columns=_zeros(job.dtype, groups, rows, dim),
-        axes=_zeros(job.dtype, groups, dim if isinstance(job.policy, OFUL) else 0, dim),
-        aim=_zeros(job.dtype, groups, dim),
-        scalars=_zeros(job.dtype, groups, len(SCALARS)),
-        scratch=_zeros(job.dtype, 5, dim),
-    )
-    trials.theta[:] = theta.numpy().reshape(groups, WIDTH, dim).swapaxes(1, 2)
-    trials.error[:] = -trials.theta
-    trials.columns[:] = job.prior_root.numpy().T[:rows, :, None]
-    trials.scalars[:, LIVE] = live.numpy().reshape(groups, WIDTH)
-    return trials
-
-
-def _empty_records(job: Job, groups: int) -> Records:
-    dim = job.actions.dim
-    rows = 0 if job.isotropic else dim
-    return Records(
-        recent=_zeros(job.dtype, groups, GRAM + rows, dim),
-        totals=_zeros(torch.float64, groups, GRAM + rows, dim),
-        hopeful=_zeros(torch.float64, groups),
-        estimate=_zeros(torch.float64, dim),
-        spectrum=_zeros(torch.float64, dim),
-        factor=_zeros(torch.float64, rows, dim),
-    )
-
-
-def _grouped(tensor: Tensor) -> np.ndarray:
-    *lead, size = tensor.shape
-    return np.ascontiguousarray(tensor.numpy()).reshape(*lead, size // WIDTH, WIDTH)
-
-
-def _schedule(job: Job, counts: range) -> tuple[np.ndarray, np.ndarray]:
-    """After which rounds the rule is asked, and the floor on the noise's energy at each."""
-    checks = np.zeros(len(counts), dtype=bool)
-    floors = np.zeros(len(counts))
-    if isinstance(job.stop, ConfidenceRule):
-        checks[[count - counts.start for count in job.checks.intersection(counts)]] = True
-        if job.noise_std is None:
-            rounds = torch.arange(counts.start, counts.stop, device="cpu")
-            floors = thresholds.noise_energy_floor(rounds, job.stop.delta).numpy()
-    return checks, floors
-
-
-def _settings(job: Job) -> Settings:
-    oful = job.policy if isinstance(job.policy, OFUL) else OFUL()
-    limits = torch.finfo(job.dtype)
-    gate = Gate(0.0, 0.0, 0.0)
-    if isinstance(job.stop, ConfidenceRule):
-        gate = gate_for(job.stop, job.actions.dim, noise_known=job.noise_std is not None)
-    return Settings(
-        policy=scope.POLICIES.index(type(job.policy)),
-        isotropic=job.isotropic,
-        noise_std=-1.0 if job.noise_std is None else job.noise_std,
-        regularizer_norm=job.regularizer.largest_eigenvalue,
-        radius_level=-2 * math.log(oful.delta),
-        radius_bias=job.regularizer.largest_eigenvalue**0.5 * oful.norm_bound,
-        eps=limits.eps,
-        tiny=limits.tiny,
-        newton_steps=NEWTON_STEPS[job.dtype],
-        gate_level=gate.level,
-        gate_base=gate.base,
-        gate_slope=gate.slope,
-    )
+    def _in_play(self, numbers: Tensor) -> np.ndarray:
+        """(..., groups, WIDTH), from random numbers (..., size)."""
+        places = self._trials.place
+        if places.size < numbers.shape[-1]:
+            return numbers.numpy().take(places, axis=-1)
+        return numbers.contiguous().numpy().reshape(*numbers.shape[:-1], *places.shape)

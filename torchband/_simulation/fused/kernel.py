@@ -1,122 +1,115 @@
-"""The round, written once for every policy and rule. The twin of `torch_engine.round`."""
+"""The round, written once for every policy and action set. The twin of `torch_engine.round`."""
 
+from types import ModuleType
 from typing import Any
 
-from numba import njit
-
-from torchband._simulation.fused import policies, screen
+from torchband._simulation.fused import arms, ball, fit
+from torchband._simulation.fused.caching import Kernel
 from torchband._simulation.fused.lanes import (
-    OPTIONS,
-    LaneArray,
     Lanes,
     any_lane,
     as_lanes,
     assume,
     double,
     inlined,
+    like,
+    outlined,
     prefetch,
-    sqrt,
     sum_lanes,
 )
-from torchband._simulation.fused.linalg import dot, potter
-from torchband._simulation.fused.state import LIVE, OBJECTIVE, Records, Settings, Stretch, Trials
+from torchband._simulation.fused.linalg import dot
+from torchband._simulation.fused.state import Moments, Settings, Stretch, Trials, Turn, Workspace
 
 _PREFETCH_ROUNDS = 4
 
 
-def _cached_on_disk(function: Any) -> Any:
-    try:
-        return njit(cache=True, **OPTIONS)(function)
-    except RuntimeError:  # Numba found no folder that it may write to
-        return njit(**OPTIONS)(function)
+def _kernel_for(action_set: ModuleType, name: str) -> Kernel:
+    """`action_set` has the functions `choose`, `pull` and `observe`."""
 
+    def play(
+        unroll: tuple[int, ...],
+        settings: Settings,
+        trials: Trials,
+        work: Workspace,
+        actions: Any,
+        stretch: Stretch,
+    ) -> None:
+        """Groups play one at a time, so that their state stays in the cache.
 
-@_cached_on_disk
-def advance(
-    unroll: tuple[int, ...],
-    settings: Settings,
-    trials: Trials,
-    records: Records | None,
-    stretch: Stretch,
-    first: int,
-) -> tuple[int, bool]:
-    """Play the stretch from its round `first`, until it ends or a trial passes the screen.
-
-    Groups play one at a time, so that their state stays in the cache. A tuple's length is part
-    of its type, so `unroll`, unless empty, compiles a kernel for one d.
-
-    Returns:
-        How far the stretch has been played, and whether a trial passed there.
-    """
-    if len(unroll):
-        assume(trials.theta.shape[1] == len(unroll))
-        assume(trials.error.shape[1] == len(unroll))
-        assume(trials.scratch.shape[1] == len(unroll))
-        assume(trials.columns.shape[2] == len(unroll))
-    hopeful = False
-    while first < len(stretch.noise) and not hopeful:
-        last = first
-        while last < len(stretch.noise) - 1 and not stretch.checks[last]:
-            last += 1
+        A tuple's length is part of its type, so `unroll`, unless empty, compiles for one d.
+        """
+        if len(unroll):
+            assume(trials.theta.shape[1] == len(unroll))
+            assume(trials.fit.error.shape[1] == len(unroll))
+            assume(trials.fit.columns.shape[2] == len(unroll))
+            assume(len(work.action) == len(unroll))
+            assume(len(work.features) == len(unroll))
+            assume(len(work.spread) == len(unroll))
         for group in range(len(trials.theta)):
-            if any_lane(as_lanes(trials.scalars)[group, LIVE]):
-                _play(settings, trials, records, stretch, group, range(first, last + 1))
-            if records is not None:  # noqa: SIM102  # alone, so that Numba can prune the branch
-                if stretch.checks[last]:
-                    count = stretch.start + last + 1
-                    floor = stretch.energy_floors[last]
-                    hopeful |= screen.screen(settings, trials, records, group, count, floor)
-        first = last + 1
-    return first, hopeful
+            live = as_lanes(trials.live)[group]
+            if not any_lane(live):
+                continue
+            error = as_lanes(trials.fit.error)[group]
+            for step in range(len(stretch.noise)):
+                turn = _turn(stretch, group, step)
+                action_set.choose(settings, trials, work, actions, turn)
+                residual, mean = action_set.pull(settings, trials, work, actions, turn)
+                variance = fit.learn(settings, trials.fit, work, turn, residual)
+                action_set.observe(settings, trials, work, actions, turn, (residual, variance))
+
+                squared_error = double(live * dot(error, error))
+                regret = double(live * (as_lanes(trials.best_reward)[group] - mean))
+                stretch.sums[step, 0] += sum_lanes(squared_error)
+                stretch.sums[step, 1] += sum_lanes(squared_error * squared_error)
+                stretch.sums[step, 2] += sum_lanes(regret)
+                if settings.keeps_moments:
+                    _add_moments(work, residual)
+            if settings.keeps_moments:
+                _move_moments(work.moments, trials.moments, group)
+
+    play.__qualname__ = name
+    return Kernel(play)
 
 
 @inlined
-def _play(
-    settings: Settings,
-    trials: Trials,
-    records: Records | None,
-    stretch: Stretch,
-    group: int,
-    steps: range,
-) -> None:
-    x = as_lanes(trials.scratch)[0]
-    theta = as_lanes(trials.theta)[group]
-    error = as_lanes(trials.error)[group]
-    live = as_lanes(trials.scalars)[group, LIVE]
-    best_reward = sqrt(dot(theta, theta))
-    for step in steps:
-        # A group's noise lies a page apart from round to round, which hardware does not follow.
-        ahead = min(step + _PREFETCH_ROUNDS, len(stretch.noise) - 1)
-        prefetch(stretch.noise[ahead, group])
-        for draw in range(stretch.normals.shape[1]):
-            prefetch(stretch.normals[ahead, draw, group])
-        round = stretch.start + step
-        eta = as_lanes(stretch.noise)[step, group]
-        policies.choose(x, settings, trials, group, round, as_lanes(stretch.normals)[step])
-        _learn(x, eta, settings, trials, group, round)
-        squared_error = double(live * dot(error, error))
-        stretch.sums[step, 0] += sum_lanes(squared_error)
-        stretch.sums[step, 1] += sum_lanes(squared_error * squared_error)
-        stretch.sums[step, 2] += sum_lanes(double(live * (best_reward - dot(x, theta))))
-        if records is not None:
-            screen.add_moments(as_lanes(records.recent)[group], x, eta)
+def _turn(stretch: Stretch, group: int, step: int) -> Turn:
+    # A group's noise lies a page apart from round to round, which hardware does not follow.
+    ahead = min(step + _PREFETCH_ROUNDS, len(stretch.noise) - 1)
+    prefetch(stretch.noise[ahead, group])
+    for draw in range(stretch.normals.shape[1]):
+        prefetch(stretch.normals[ahead, draw, group])
+    noise = as_lanes(stretch.noise)[step, group]
+    return Turn(group, stretch.start + step, noise, as_lanes(stretch.normals)[step])
 
 
 @inlined
-def _learn(
-    x: LaneArray, noise: Lanes, settings: Settings, trials: Trials, group: int, round: int
-) -> None:
-    error, scratch = as_lanes(trials.error)[group], as_lanes(trials.scratch)
-    surprise = noise - dot(x, error)
-    if settings.isotropic:
-        step = surprise * (1 / (settings.regularizer_norm + round // len(x) + 1))
-        for i in range(len(x)):
-            error[i] += x[i] * step
-        return
-    gain = scratch[2]
-    variance = potter(as_lanes(trials.columns)[group], x, scratch[1], gain)
-    step = surprise / variance
+def _add_moments(work: Workspace, residual: Lanes) -> None:
+    x = as_lanes(work.features)
+    gram = as_lanes(work.moments.gram)
     for i in range(len(x)):
-        error[i] += gain[i] * step
-    as_lanes(trials.scalars)[group, OBJECTIVE] += surprise * step
-    policies.observe(x, variance, settings, trials, group)
+        as_lanes(work.moments.score)[i] += x[i] * residual
+    as_lanes(work.moments.energy)[0] += residual * residual
+    for i in range(len(gram)):
+        entry = x[i]
+        for j in range(i, len(x)):
+            gram[i, j] += entry * x[j]
+
+
+@outlined
+def _move_moments(recent: Moments, totals: Moments, group: int) -> None:
+    _move(recent.energy, totals.energy[group], 0)
+    _move(recent.score, totals.score[group], 0)
+    for i in range(len(recent.gram)):
+        _move(recent.gram[i], totals.gram[group, i], i)
+
+
+@outlined
+def _move(recent: Any, total: Any, first: int) -> None:
+    source = as_lanes(recent)
+    for i in range(first, len(source)):
+        as_lanes(total)[i] += source[i]
+        source[i] = like(source[i], 0)
+
+
+on_ball = _kernel_for(ball, "on_ball")
+among_arms = _kernel_for(arms, "among_arms")

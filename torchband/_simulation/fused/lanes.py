@@ -17,7 +17,9 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 # Several registers wide, so that independent instructions hide each other's latency.
 WIDTH = 64
-_CACHE_LINE, _INT, _BYTES = 64, ir.IntType(32), cgutils.voidptr_t
+_CACHE_LINE = 64
+_INT = ir.IntType(32)
+_BYTES = cgutils.voidptr_t
 
 # Kernels allocate nothing, so they can do without reference counts.
 OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
@@ -30,15 +32,15 @@ LaneArray = Any
 """In annotations: an array of `Lanes`."""
 
 
-class _LanesType(types.Type):
+class LanesType(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"Lanes({dtype})")
 
 
-@register_model(_LanesType)
+@register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: _LanesType) -> None:
+    def __init__(self, manager: Any, lanes: LanesType) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
 
@@ -48,7 +50,7 @@ def as_lanes(_: Any, array: Any) -> Any:
     """View a C-contiguous array (..., WIDTH) as an array (...) of lanes."""
     if array.layout != "C":
         return None
-    result = types.Array(_LanesType(array.dtype), array.ndim - 1, "C", aligned=False)
+    result = types.Array(LanesType(array.dtype), array.ndim - 1, "C", aligned=False)
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         source = context.make_array(array)(context, builder, args[0])
@@ -93,12 +95,12 @@ def assume(_: Any, condition: Any) -> Any:
     return types.none(types.boolean), generate
 
 
-def _as_vector(context: Any, builder: Any, value: Any, source: Any, target: _LanesType) -> Any:
+def _as_vector(context: Any, builder: Any, value: Any, source: Any, target: LanesType) -> Any:
     """Broadcast a scalar, or change the precision of lanes."""
     vector = context.get_value_type(target)
     if source == target:
         return value
-    if isinstance(source, _LanesType):
+    if isinstance(source, LanesType):
         widening = source.dtype.bitwidth < target.dtype.bitwidth
         return (builder.fpext if widening else builder.fptrunc)(value, vector)
     scalar = context.cast(builder, value, source, target.dtype)
@@ -106,39 +108,39 @@ def _as_vector(context: Any, builder: Any, value: Any, source: Any, target: _Lan
     return builder.shuffle_vector(first, first, ir.VectorType(_INT, WIDTH)(None))
 
 
-def _define(function: Any, emit: Callable[..., Any], returns: Any = None) -> Any:
+def define(function: Any, emit: Callable[..., Any], returns: Any = None) -> Any:
     """Teach Numba `function` on lanes and scalars, in the precision of the first lanes given."""
 
     def first_lanes(kinds: Any) -> Any:
-        return next((kind for kind in kinds if isinstance(kind, _LanesType)), None)
+        return next((kind for kind in kinds if isinstance(kind, LanesType)), None)
 
     class Typing(AbstractTemplate):
         key = function
 
         def generic(self, kinds: Any, _: Any) -> Any:
             lanes = first_lanes(kinds)
-            return (
-                None
-                if lanes is None
-                else (lanes if returns is None else returns)(*map(types.unliteral, kinds))
-            )
+            if lanes is None:
+                return None
+            result = lanes if returns is None else returns
+            return result(*map(types.unliteral, kinds))
 
     infer_global(function, types.Function(Typing))
 
-    @lower_builtin(function, _LanesType, types.VarArg(types.Any))
-    @lower_builtin(function, types.Number, _LanesType)
+    @lower_builtin(function, LanesType, types.VarArg(types.Any))
+    @lower_builtin(function, types.Number, LanesType)
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes, pairs = first_lanes(signature.args), zip(args, signature.args, strict=True)
+        lanes = first_lanes(signature.args)
+        pairs = zip(args, signature.args, strict=True)
         return emit(builder, *(_as_vector(context, builder, *pair, lanes) for pair in pairs))
 
     return function
 
 
-def _kernel_function(emit: Callable[..., Any], returns: Any = None) -> Any:
+def kernel_function(emit: Callable[..., Any], returns: Any = None) -> Any:
     def function(*operands: Lanes) -> Lanes:
         raise TypeError("lanes exist only inside a compiled kernel")
 
-    return _define(function, emit, returns)
+    return define(function, emit, returns)
 
 
 def _llvm(builder: Any, name: str, result: Any, *args: Any, **options: Any) -> Any:
@@ -150,7 +152,7 @@ def _llvm(builder: Any, name: str, result: Any, *args: Any, **options: Any) -> A
     return builder.call(function, args, **options)
 
 
-def _elementwise(name: str) -> Callable[..., Any]:
+def elementwise(name: str) -> Callable[..., Any]:
     return lambda builder, *args: _llvm(builder, name, args[0].type, *args)
 
 
@@ -182,27 +184,25 @@ def _sum(builder: Any, values: Any) -> Any:
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define(getattr(operator, _name), _arithmetic(_instruction))
-    _define(getattr(operator, f"i{_name}"), _arithmetic(_instruction))
-_define(operator.gt, _greater)  # flags are lanes of 0 and 1
-_define(abs, _elementwise("fabs"))
-sqrt = _kernel_function(_elementwise("sqrt"))
-log = _kernel_function(_elementwise("log"))
-copysign = _kernel_function(_elementwise("copysign"))
-maximum = _kernel_function(_choose_if(">"))
-minimum = _kernel_function(_choose_if("<"))
-where = _kernel_function(
-    lambda builder, flags, a, b: builder.select(_nonzero(builder, flags), a, b)
-)
-like = _kernel_function(lambda _, template, value: value)
-any_lane = _kernel_function(_any, types.boolean)
-sum_lanes = _kernel_function(_sum, types.float64)  # for float64 lanes
+    define(getattr(operator, _name), _arithmetic(_instruction))
+    define(getattr(operator, f"i{_name}"), _arithmetic(_instruction))
+define(operator.gt, _greater)  # flags are lanes of 0 and 1
+define(abs, elementwise("fabs"))
+sqrt = kernel_function(elementwise("sqrt"))
+log = kernel_function(elementwise("log"))
+copysign = kernel_function(elementwise("copysign"))
+maximum = kernel_function(_choose_if(">"))
+minimum = kernel_function(_choose_if("<"))
+where = kernel_function(lambda builder, flags, a, b: builder.select(_nonzero(builder, flags), a, b))
+like = kernel_function(lambda _, template, value: value)
+any_lane = kernel_function(_any, types.boolean)
+sum_lanes = kernel_function(_sum, types.float64)  # for float64 lanes
 
 
 @intrinsic
 def double(_: Any, value: Any) -> Any:
     """Lanes, or a scalar, as float64 lanes."""
-    result = _LanesType(types.float64)
+    result = LanesType(types.float64)
     return result(value), lambda context, builder, _, args: _as_vector(
         context, builder, args[0], value, result
     )

@@ -1,9 +1,15 @@
 """Small vectors and matrices of lanes. The twin of `torchband._linalg`."""
 
+import math
+
+from numpy import ndarray
+
 from torchband._simulation.fused.lanes import (
+    WIDTH,
     LaneArray,
     Lanes,
     any_lane,
+    as_lanes,
     copysign,
     inlined,
     like,
@@ -12,6 +18,7 @@ from torchband._simulation.fused.lanes import (
     sqrt,
     where,
 )
+from torchband._simulation.fused.state import Secular
 
 _MOST_SWEEPS = 30
 
@@ -22,6 +29,39 @@ def dot(left: LaneArray, right: LaneArray) -> Lanes:
     for i in range(1, len(left)):
         result += left[i] * right[i]
     return result
+
+
+@inlined
+def row_dot(row: ndarray, vector: LaneArray) -> Lanes:
+    """For a row that all trials share."""
+    result = row[0] * vector[0]
+    for i in range(1, len(row)):
+        result += row[i] * vector[i]
+    return result
+
+
+@inlined
+def keep_best(top: Lanes, choice: Lanes, value: Lanes, index: int) -> tuple[Lanes, Lanes]:
+    """One step towards the greatest value and the first index that has it."""
+    return maximum(value, top), where(value > top, index, choice)
+
+
+@inlined
+def best_row(rows: ndarray, vector: LaneArray) -> Lanes:
+    top = like(vector[0], -math.inf)
+    choice = like(top, 0)
+    for index in range(len(rows)):
+        top, choice = keep_best(top, choice, row_dot(rows[index], vector), index)
+    return choice
+
+
+@outlined
+def gather(rows: ndarray, indices: ndarray, out: ndarray) -> None:
+    """Write each trial's row, of the indices (WIDTH,), to `out` (d, WIDTH)."""
+    for lane in range(WIDTH):
+        row = rows[int(indices[lane])]
+        for i in range(len(row)):
+            out[i, lane] = row[i]
 
 
 @inlined
@@ -70,21 +110,22 @@ def orthogonalize(rows: LaneArray, squares: LaneArray, eps: float, tiny: float) 
         rotated = False
         for i in range(dim):
             for j in range(i + 1, dim):
-                overlap, scale = dot(rows[i], rows[j]), squares[i] + squares[j]
+                overlap = dot(rows[i], rows[j])
+                scale = squares[i] + squares[j]
                 if not any_lane(abs(overlap) > scale * (2 * eps)):
                     continue
                 rotated = True
-                twist, spread = 2 * overlap / scale, (squares[j] - squares[i]) / scale
+                twist = 2 * overlap / scale
+                spread = (squares[j] - squares[i]) / scale
                 reach = maximum(abs(spread) + sqrt(spread * spread + twist * twist), tiny**0.5)
                 tangent = twist / copysign(reach, spread)
                 cosine = 1 / sqrt(1 + tangent * tangent)
                 sine = cosine * tangent
                 for k in range(dim):
-                    left, right = rows[i, k], rows[j, k]
-                    rows[i, k], rows[j, k] = (
-                        cosine * left - sine * right,
-                        cosine * right + sine * left,
-                    )
+                    left = rows[i, k]
+                    right = rows[j, k]
+                    rows[i, k] = cosine * left - sine * right
+                    rows[j, k] = cosine * right + sine * left
                 squares[i] -= tangent * overlap
                 squares[j] += tangent * overlap
         if not rotated:
@@ -96,37 +137,38 @@ def farthest_direction(
     vector: LaneArray,
     columns: LaneArray,
     radius: Lanes,
-    scratch: LaneArray,
+    work: Secular,
     eps: float,
     tiny: float,
-    newton_steps: int,
 ) -> None:
     """Replace the centre `vector` by a multiple of the ellipsoid's farthest point.
 
     The method is that of `torchband._linalg.principal_axes.farthest_direction`.
     """
-    dim, values, offsets, weights, gaps = (
-        len(vector),
-        scratch[0],
-        scratch[1],
-        scratch[2],
-        scratch[3],
-    )
+    dim = len(vector)
+    values = as_lanes(work.values)
+    offsets = as_lanes(work.offsets)
+    weights = as_lanes(work.weights)
+    gaps = as_lanes(work.gaps)
     orthogonalize(columns, values, eps, tiny)
     largest = values[0]
     for i in range(1, dim):
         largest = maximum(largest, values[i])
     scale = 1 / maximum(radius * sqrt(largest), eps * sqrt(dot(vector, vector)) + tiny**0.5)
-    shift, unmoved = like(largest, 0), like(largest, 1)
+    shift = like(largest, 0)
+    unmoved = like(largest, 1)
     for i in range(dim):
-        ratio, length = values[i] / largest, sqrt(values[i])
+        ratio = values[i] / largest
+        length = sqrt(values[i])
         offset = dot(columns[i], vector) * scale / length
         longest = unmoved * (1 - (largest > values[i]))
         unmoved -= longest
         offset = copysign(maximum(abs(offset), longest * eps), offset)
-        offsets[i], weights[i], gaps[i] = offset / length, sqrt(ratio) * offset, 1 - ratio
+        offsets[i] = offset / length
+        weights[i] = sqrt(ratio) * offset
+        gaps[i] = 1 - ratio
         shift = maximum(shift, abs(weights[i]) - gaps[i])
-    for _ in range(newton_steps):
+    for _ in range(work.newton_steps):
         norm_squared = slope = like(shift, 0)
         for i in range(dim):
             reciprocal = 1 / (shift + gaps[i])
@@ -146,32 +188,36 @@ def farthest_direction(
 
 
 @inlined
-def cholesky(gram: LaneArray, factor: LaneArray, rounding: float) -> Lanes:
-    """Fill the upper `factor` from the upper triangle of `gram`. Flags where it is invertible."""
+def cholesky(gram: LaneArray, factor: LaneArray, reciprocals: LaneArray) -> Lanes:
+    """Fill the upper `factor` from the upper triangle of `gram`. Flags where it is invertible.
+
+    `reciprocals` gets those of the factor's diagonal.
+    """
     determined = like(gram[0, 0], 1)
     for i in range(len(gram)):
-        scale = determined
         for j in range(i, len(gram)):
             entry = gram[i, j]
             for k in range(i):
                 entry -= factor[k, i] * factor[k, j]
             if j == i:
-                determined *= entry > rounding * gram[i, i]
-                scale = 1 / sqrt(entry)
+                determined *= entry > 0
+                reciprocals[i] = 1 / sqrt(entry)
             factor[j, i] = like(entry, 0)
-            factor[i, j] = entry * scale
+            factor[i, j] = entry * reciprocals[i]
     return determined
 
 
-@inlined
-def solve(factor: LaneArray, vector: LaneArray) -> None:
-    """Replace `vector` by (factorᵀ factor)⁻¹ vector."""
+@outlined
+def solve(factor: LaneArray, reciprocals: LaneArray, vector: LaneArray, out: LaneArray) -> None:
+    """Write (factorᵀ factor)⁻¹ vector to `out`."""
     dim = len(vector)
     for i in range(dim):
+        entry = vector[i]
         for k in range(i):
-            vector[i] -= factor[k, i] * vector[k]
-        vector[i] /= factor[i, i]
+            entry -= factor[k, i] * out[k]
+        out[i] = entry * reciprocals[i]
     for i in range(dim - 1, -1, -1):
+        entry = out[i]
         for k in range(i + 1, dim):
-            vector[i] -= factor[i, k] * vector[k]
-        vector[i] /= factor[i, i]
+            entry -= factor[i, k] * out[k]
+        out[i] = entry * reciprocals[i]

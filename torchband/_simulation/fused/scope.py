@@ -1,31 +1,64 @@
-"""What the fused engine covers. This module does not import Numba."""
+"""What the fused engine covers. This module imports Numba only to see whether it works."""
 
 from importlib.util import find_spec
 
+from torchband._policies.lingape import LinGapE
 from torchband._policies.non_adaptive import Uniform
 from torchband._policies.orthogonal import Orthogonal
 from torchband._policies.reward_seeking import OFUL, GreedyOFU, Thompson
 from torchband._simulation.job import Job
 from torchband._stopping.best_action import BestAction
 from torchband._stopping.estimate_within import EstimateWithin
+from torchband._worlds.table import TableBandit
 
-POLICIES = (Orthogonal, GreedyOFU, OFUL, Thompson, Uniform)
-ORTHOGONAL, GREEDY, OPTIMISTIC, THOMPSON, UNIFORM = range(len(POLICIES))
-RULES = (type(None), EstimateWithin, BestAction)
+ORTHOGONAL, GREEDY, OPTIMISTIC, THOMPSON, UNIFORM, SEPARATING, INFORMATIVE = range(7)
+_SHARED: dict[type, int] = {
+    GreedyOFU: GREEDY,
+    OFUL: OPTIMISTIC,
+    Thompson: THOMPSON,
+    Uniform: UNIFORM,
+}
+_ON_BALL = {Orthogonal: ORTHOGONAL, **_SHARED}
+_AMONG_ARMS = {**_SHARED, LinGapE: SEPARATING}
+_RULES = (EstimateWithin, BestAction)
+_OLDEST_NUMBA = (0, 68)
+
+
+def policy_code(job: Job) -> int:
+    code = _policies(job)[type(job.policy)]
+    return INFORMATIVE if code == SEPARATING and isinstance(job.stop, EstimateWithin) else code
 
 
 def obstacle(job: Job) -> str | None:
     """Why the fused engine cannot run `job`, if it cannot."""
     if job.device.type != "cpu":
         return f"it runs on the CPU, got device {job.device}"
-    if job.actions.arm_count:
-        return "it covers the unit ball, got arms"
-    if not job.plainly_linear:
-        return f"it covers LinearBandit, got {type(job.bandit).__name__}"
-    for given, covered in ((job.policy, POLICIES), (job.stop, RULES)):
-        if type(given) not in covered:
-            names = ", ".join(kind.__name__ for kind in covered if kind is not type(None))
-            return f"it covers {names}, got {type(given).__name__}"
+    if job.changing_arms or not (job.plainly_linear or type(job.bandit) is TableBandit):
+        return f"it covers LinearBandit and TableBandit, got {type(job.bandit).__name__}"
+    if type(job.policy) not in _policies(job):
+        where = "among arms" if job.arm_count else "on the ball"
+        names = ", ".join(kind.__name__ for kind in _policies(job))
+        return f"{where} it covers {names}, got {type(job.policy).__name__}"
+    if job.stop is not None and type(job.stop) not in _RULES:
+        names = ", ".join(kind.__name__ for kind in _RULES)
+        return f"it covers {names}, got {type(job.stop).__name__}"
+    return _numba_obstacle()
+
+
+def _policies(job: Job) -> dict[type, int]:
+    return _AMONG_ARMS if job.arm_count else _ON_BALL
+
+
+def _numba_obstacle() -> str | None:
     if find_spec("numba") is None:
         return "Numba is not installed; install torchband with the extra 'fast'"
+    try:
+        import numba
+    except (ImportError, OSError) as error:  # such as beside too new a NumPy
+        return f"Numba cannot be imported: {error}"
+    if tuple(numba.version_info.short) < _OLDEST_NUMBA:
+        oldest = ".".join(map(str, _OLDEST_NUMBA))
+        return f"it needs Numba {oldest} or later, got {numba.__version__}; upgrade it"
+    if numba.config.DISABLE_JIT:
+        return "NUMBA_DISABLE_JIT is set, and the kernel runs only when compiled"
     return None

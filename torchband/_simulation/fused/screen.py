@@ -1,8 +1,12 @@
-"""Picks out the trials that a stop rule might certify. The torch code then decides."""
+"""Picks out the trials that pass a stop rule's gate. The torch code then decides."""
+
+import math
+from typing import Any
 
 import numpy as np
 
 from torchband._simulation.fused import linalg
+from torchband._simulation.fused.caching import Kernel
 from torchband._simulation.fused.lanes import (
     LaneArray,
     Lanes,
@@ -10,89 +14,145 @@ from torchband._simulation.fused.lanes import (
     as_lanes,
     double,
     inlined,
-    like,
+    log,
+    maximum,
     minimum,
     outlined,
     sqrt,
+    where,
 )
-from torchband._simulation.fused.state import (
-    ENERGY,
-    GRAM,
-    LIVE,
-    SCORE,
-    Records,
-    Settings,
-    Trials,
-)
+from torchband._simulation.fused.state import Check, Screen
 
 _EPS = float(np.finfo(float).eps)
 _TINY = float(np.finfo(float).tiny)
+_HUGE = float(np.finfo(float).max)
 
 
-@inlined
-def add_moments(recent: LaneArray, x: LaneArray, noise: Lanes) -> None:
-    for i in range(len(x)):
-        recent[SCORE, i] += x[i] * noise
-    recent[ENERGY, 0] += noise * noise
-    for i in range(len(recent) - GRAM):
-        entry = x[i]
-        for j in range(i, len(x)):
-            recent[GRAM + i, j] += entry * x[j]
+@Kernel
+def by_radius(gate: Any, work: Screen, check: Check) -> None:
+    """For a `RadiusGate`."""
+    hopeful = as_lanes(check.hopeful)
+    spectrum = as_lanes(work.spectrum)
+    estimate = as_lanes(work.estimate)
+    for group in range(len(hopeful)):
+        if not any_lane(hopeful[group]):
+            continue
+        variance = _least_squares(work, check, group)
+        allowed = gate.base + gate.slope * sqrt(linalg.dot(estimate, estimate))
+        needed = variance / allowed
+        if len(work.frame):
+            _leave_frame(work)
+        # The least pivot is cheaper than the least eigenvalue, and no smaller.
+        hopeful[group] *= _least(spectrum) > gate.level * needed
+        if any_lane(hopeful[group]) and len(work.factor):
+            linalg.orthogonalize(as_lanes(work.factor), spectrum, _EPS, _TINY)
+            least = _least(spectrum)
+            unevenness = _log_growth(spectrum, gate.ratio / least) - gate.even_growth
+            hopeful[group] *= least > (gate.level + unevenness) * needed
+
+
+@Kernel
+def by_rivals(gate: Any, work: Screen, check: Check) -> None:
+    """For a `RivalGate`."""
+    hopeful = as_lanes(check.hopeful)
+    estimate = as_lanes(work.estimate)
+    levels = as_lanes(work.levels)
+    for group in range(len(hopeful)):
+        if not any_lane(hopeful[group]):
+            continue
+        variance = _least_squares(work, check, group)
+        for i, rho in enumerate(gate.rhos):
+            growth = _log_growth(as_lanes(work.spectrum), double(1 / rho))
+            levels[i] = variance * (growth + gate.level)
+        top, second = _leaders(work)
+        rounding = gate.tie * (abs(top) + sqrt(linalg.dot(estimate, estimate)))
+        clear_leader = top - second > rounding
+        for arm in range(len(work.features)):
+            gap = top - linalg.row_dot(work.features[arm], estimate)
+            reach = gap + gate.epsilon + rounding
+            too_wide = _squared_width(gate, work, arm) > reach * reach
+            # Of leaders that tie the rule may take another, so only they are compared.
+            hopeful[group] *= 1 - too_wide * where(gap > rounding, clear_leader, 1)
+            if not any_lane(hopeful[group]):
+                break
 
 
 @outlined
-def screen(
-    settings: Settings, trials: Trials, records: Records, group: int, count: int, floor: float
-) -> bool:
-    """Mark the live trials of a group that pass the rule's `Gate`, and say if there are any.
-
-    `floor` is the value that Ση²/σ² stays above after `count` rounds.
-    """
-    theta = as_lanes(trials.theta)[group]
-    totals = as_lanes(records.totals)[group]
-    estimate = as_lanes(records.estimate)
-    spectrum = as_lanes(records.spectrum)
-    factor = as_lanes(records.factor)
-    _move_moments(as_lanes(records.recent)[group], totals)
-
-    passing = double(as_lanes(trials.scalars)[group, LIVE])
-    for i in range(len(theta)):
-        estimate[i] = totals[SCORE, i]
-    if settings.isotropic:
-        for i in range(len(theta)):
-            spectrum[i] = double(count // len(theta))
-            estimate[i] *= len(theta) / count
-    else:
-        passing *= linalg.cholesky(as_lanes(records.totals[group, GRAM:]), factor, 0.0)
-        linalg.solve(factor, estimate)
-        for i in range(len(theta)):
+def _least_squares(work: Screen, check: Check, group: int) -> Lanes:
+    """Fill the factor, its pivots and the estimate. Returns at most the rule's bound on σ²."""
+    hopeful = as_lanes(check.hopeful)
+    score = as_lanes(check.moments.score)[group]
+    estimate = as_lanes(work.estimate)
+    spectrum = as_lanes(work.spectrum)
+    factor = as_lanes(work.factor)
+    if len(factor):
+        reciprocals = as_lanes(work.reciprocals)
+        hopeful[group] *= linalg.cholesky(as_lanes(check.moments.gram)[group], factor, reciprocals)
+        linalg.solve(factor, reciprocals, score, estimate)
+        for i in range(len(score)):
             spectrum[i] = factor[i, i] * factor[i, i]
+    else:  # whole orthonormal blocks
+        for i in range(len(score)):
+            spectrum[i] = double(check.rounds // len(score))
+            estimate[i] = score[i] * (len(score) / check.rounds)
 
-    variance = double(settings.noise_std**2)
-    if settings.noise_std < 0:
-        residual = totals[ENERGY, 0] - linalg.dot(totals[SCORE], estimate)
-        passing *= floor > 0
-        variance = residual / floor
-    for i in range(len(theta)):
-        estimate[i] += theta[i]
-    allowed = settings.gate_base + settings.gate_slope * sqrt(linalg.dot(estimate, estimate))
-    needed_eigenvalue = settings.gate_level * variance / allowed
-
-    # The least pivot is cheaper than the least eigenvalue, and no smaller.
-    passing *= _least(spectrum) > needed_eigenvalue
-    if any_lane(passing) and not settings.isotropic:
-        linalg.orthogonalize(factor, spectrum, _EPS, _TINY)
-        passing *= _least(spectrum) > needed_eigenvalue
-    as_lanes(records.hopeful)[group] = passing
-    return any_lane(passing)
+    variance = double(work.noise_std**2)
+    if work.noise_std < 0:
+        residual = as_lanes(check.moments.energy)[group, 0] - linalg.dot(score, estimate)
+        freedom = check.energy_floor - _log_growth(spectrum, double(1))
+        hopeful[group] *= freedom > 0
+        variance = residual / freedom
+    for i in range(len(score)):
+        estimate[i] += as_lanes(check.truth)[group, i]
+    return variance
 
 
 @inlined
-def _move_moments(recent: LaneArray, totals: LaneArray) -> None:
-    for i in range(len(totals)):
-        for j in range(1 if i == ENERGY else totals.shape[1]):
-            totals[i, j] += recent[i, j]
-            recent[i, j] = like(recent[i, j], 0)
+def _leave_frame(work: Screen) -> None:
+    """Multiply the factor by the triangular frame, and take its pivots again."""
+    factor = as_lanes(work.factor)
+    for i in range(len(factor)):
+        for j in range(len(factor) - 1, i - 1, -1):
+            factor[i, j] = linalg.row_dot(work.frame[: j + 1, j], factor[i])
+        as_lanes(work.spectrum)[i] = factor[i, i] * factor[i, i]
+
+
+@inlined
+def _leaders(work: Screen) -> tuple[Lanes, Lanes]:
+    """The two highest estimated rewards. Leaves the features of the first in the workspace."""
+    top = second = double(-math.inf)
+    leader = double(0)
+    for arm in range(len(work.features)):
+        reward = linalg.row_dot(work.features[arm], as_lanes(work.estimate))
+        second = maximum(second, minimum(top, reward))
+        top, leader = linalg.keep_best(top, leader, reward, arm)
+    as_lanes(work.leader)[0] = leader
+    linalg.gather(work.features, work.leader[0], work.leader_features)
+    return top, second
+
+
+@inlined
+def _squared_width(gate: Any, work: Screen, arm: int) -> Lanes:
+    difference = as_lanes(work.difference)
+    solved = as_lanes(work.solved)
+    for i in range(len(difference)):
+        difference[i] = work.features[arm, i] - as_lanes(work.leader_features)[i]
+    linalg.solve(as_lanes(work.factor), as_lanes(work.reciprocals), difference, solved)
+    sampling = linalg.dot(difference, solved)
+    mixture = linalg.dot(solved, solved)
+    narrowest = double(math.inf)
+    for i, rho in enumerate(gate.rhos):
+        narrowest = minimum(narrowest, as_lanes(work.levels)[i] * (sampling + rho * mixture))
+    return narrowest
+
+
+@outlined
+def _log_growth(spectrum: LaneArray, scale: Lanes) -> Lanes:
+    """Σ log(1 + scale · λ), or less where that is too large for one logarithm."""
+    product = double(1)
+    for i in range(len(spectrum)):
+        product *= 1 + spectrum[i] * scale
+    return log(minimum(product, _HUGE))
 
 
 @inlined

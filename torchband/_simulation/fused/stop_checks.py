@@ -1,61 +1,115 @@
-"""Hands the trials that the kernel's screen has marked to the referee."""
+"""Screens a tile in the kernel at each check, and hands the trials that pass to the referee."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchband._simulation.fused.lanes import WIDTH
-from torchband._simulation.fused.state import ENERGY, GRAM, LIVE, SCORE, Records, Trials
+from torchband._simulation.fused import screen
+from torchband._simulation.fused.layout import blank, distinct_arms, grouped, ungrouped
+from torchband._simulation.fused.state import Check, Screen, Trials
 from torchband._simulation.job import Job, Outcome
 from torchband._simulation.referee import Referee
+from torchband._stopping.confidence_rule import ConfidenceRule
 from torchband._stopping.evidence import Evidence
+from torchband._stopping.gate import RivalGate, energy_floor, gate_for
 from torchband._stopping.least_squares import Moments, pivot_rounding
-from torchband._stopping.protocol import StopRule
+
+
+class Screening:
+    """What the checks of all a job's tiles share."""
+
+    def __init__(self, job: Job, rule: ConfidenceRule) -> None:
+        self.job = job
+        self.rule = rule
+        self.rounds = sorted(job.checks)
+        self.gate = gate_for(rule, job.actions, noise_known=job.noise_std is not None)
+        self.kernel = screen.by_rivals if isinstance(self.gate, RivalGate) else screen.by_radius
+        floors = energy_floor(rule, torch.tensor(self.rounds, device="cpu"))
+        self.energy_floors = dict(zip(self.rounds, floors.tolist(), strict=True))
+        self._features = np.zeros((0, 0))
+        self._frame = np.zeros((0, 0))
+        arms = job.actions.fixed_arms
+        if arms is not None:
+            self._features = arms.features.numpy()[np.unique(distinct_arms(arms))]
+            self._frame = arms.frame.matrix.contiguous().numpy()
+
+    def workspace(self) -> Screen:
+        job = self.job
+        rank = job.actions.frame.rank
+        return Screen(
+            noise_std=-1.0 if job.noise_std is None else job.noise_std,
+            frame=self._frame,
+            features=self._features,
+            factor=blank(0 if job.isotropic else rank, rank),
+            reciprocals=blank(rank),
+            spectrum=blank(rank),
+            estimate=blank(rank),
+            leader=blank(1),
+            leader_features=blank(rank),
+            difference=blank(rank),
+            solved=blank(rank),
+            levels=blank(len(self.gate.rhos) if isinstance(self.gate, RivalGate) else 0),
+        )
 
 
 class StopChecks:
-    def __init__(
-        self, job: Job, rule: StopRule, theta: Tensor, trials: Trials, records: Records
-    ) -> None:
-        self._job = job
-        self._trials = trials
-        self._records = records
-        self._referee = Referee(job, rule, theta)
+    def __init__(self, screening: Screening, theta: Tensor) -> None:
+        self._screening = screening
+        self._job = screening.job
+        self._workspace = screening.workspace()
+        self._referee = Referee(screening.job, screening.rule, theta)
+        self._truth = self._job.actions.frame.coordinates(theta)
+        self._grouped_truth = grouped(self._truth)
 
-    def check(self, rounds: int) -> None:
-        places = np.flatnonzero(self._records.hopeful)
-        error = _rows(self._trials.error, places)
-        evidence = self._evidence(places, error, rounds)
-        certified = self._referee.judge(evidence, torch.from_numpy(places), error)
-        group, lane = np.divmod(places[certified.numpy()], WIDTH)
-        self._trials.scalars[group, LIVE, lane] = 0
+    def prepare(self, trials: Trials) -> None:
+        screening = self._screening
+        screening.kernel.prepare(screening.gate, self._workspace, self._at(trials, 0, 0.0))
 
-    def outcome(self) -> Outcome:
-        places = np.flatnonzero(self._trials.scalars[:, LIVE])
-        if len(places):
-            error = _rows(self._trials.error, places)
-            evidence = self._evidence(places, error, max(self._job.checks, default=0))
-            self._referee.give_up(evidence, torch.from_numpy(places), error)
-        return self._referee.outcome()
+    def check(self, trials: Trials, rounds: int) -> None:
+        """Clear `trials.live` where the rule certifies."""
+        screening = self._screening
+        check = self._at(trials, rounds, screening.energy_floors[rounds])
+        screening.kernel(screening.gate, self._workspace, check)
+        lanes = np.flatnonzero(check.hopeful)
+        if len(lanes):
+            places = ungrouped(trials.place, lanes)
+            error = ungrouped(trials.fit.error, lanes)
+            certified = self._referee.judge(self._evidence(trials, lanes, rounds), places, error)
+            trials.live.flat[lanes[certified.numpy()]] = 0
 
-    def _evidence(self, places: np.ndarray, error: Tensor, rounds: int) -> Evidence:
+    def follow(self, trials: Trials) -> None:
+        """After the trials have been regrouped."""
+        self._grouped_truth = grouped(self._truth[trials.place.ravel()])
+
+    def outcome(self, trials: Trials, pulls: Tensor | None) -> Outcome:
+        lanes = np.flatnonzero(trials.live)
+        if len(lanes):
+            evidence = self._evidence(trials, lanes, self._job.rounds)
+            error = ungrouped(trials.fit.error, lanes)
+            self._referee.give_up(evidence, ungrouped(trials.place, lanes), error)
+        return self._referee.outcome(pulls)
+
+    def _at(self, trials: Trials, rounds: int, floor: float) -> Check:
+        hopeful = trials.live.astype(np.float64)
+        return Check(rounds, floor, trials.moments, self._grouped_truth, hopeful)
+
+    def _evidence(self, trials: Trials, lanes: np.ndarray, rounds: int) -> Evidence:
         job = self._job
-        theta = _rows(self._trials.theta, places)
-        totals = _rows(self._records.totals, places)
-        moments = Moments(totals[:, GRAM:], totals[:, SCORE], totals[:, ENERGY, 0])
+        gram, score, energy = (ungrouped(part, lanes) for part in trials.moments)
+        moments = Moments(gram, score, energy[:, 0])
+        truth = ungrouped(self._grouped_truth, lanes)
         rows = torch.tensor(rounds, device="cpu")
-        rounding = pivot_rounding(job.dtype, job.actions.dim)
+        scattered = torch.ones_like(truth[:, 0], dtype=torch.bool)
+        if job.watches_rewards:
+            seen = trials.reward_range
+            scattered = ungrouped(seen.high, lanes) > ungrouped(seen.low, lanes)
+        estimate = ungrouped(trials.theta, lanes) + ungrouped(trials.fit.error, lanes)
+        rounding = pivot_rounding(job.dtype, job.actions.frame.rank)
         return Evidence(
             actions=job.actions,
             rows=rows,
             noise_std=job.noise_std,
-            scattered=theta.new_ones(len(theta), dtype=torch.bool),
-            ridge_estimate=(theta + error).double(),
-            fit=moments.least_squares(theta.double(), rows, rounding),
+            scattered=scattered,
+            ridge_estimate=estimate.double(),
+            fit=moments.least_squares(truth, rows, rounding),
         )
-
-
-def _rows(grouped: np.ndarray, places: np.ndarray) -> Tensor:
-    """(trials, ...), from an array (groups, ..., WIDTH)."""
-    group, lane = np.divmod(places, WIDTH)
-    return torch.from_numpy(grouped[group, ..., lane])

@@ -8,6 +8,7 @@ from torchband._estimation.recursive import Fit
 from torchband._estimation.reward_range import RewardRange
 from torchband._estimation.tally import Tally
 from torchband._linalg.batched import take
+from torchband._simulation.widths import Widths
 from torchband._stopping.least_squares import Moments
 
 
@@ -42,6 +43,7 @@ class Carry(NamedTuple):
     fit: Fit
     flat_fit: Fit | None
     """The fit that a `least_squares` policy sees."""
+    widths: Widths | None
     moments: Moments | None
     """Sums since the stop rule was last asked."""
     tally: Tally | None
@@ -63,6 +65,7 @@ class Carry(NamedTuple):
 
         per_trial = ("fit", "flat_fit", "moments", "reward_range", "live", "squared_norms")
         return self._replace(
+            widths=None if self.widths is None else self.widths.select(trials),
             tally=None if self.tally is None else self.tally.select(trials),
             **{name: part(getattr(self, name)) for name in per_trial},
         )

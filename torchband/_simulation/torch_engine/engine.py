@@ -1,14 +1,16 @@
 """Any policy in any world on any device, with no host read but at stop checks."""
 
+from functools import cached_property
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from torchband._policies.protocol import require_inside_ball
+from torchband._simulation import widths
 from torchband._simulation.job import Job, Outcome
-from torchband._simulation.runner import one_thread
-from torchband._simulation.streams import BLOCK_TRIALS, CHUNK_ROUNDS, Streams
+from torchband._simulation.streams import CHUNK_ROUNDS, Streams, block_trials
+from torchband._simulation.threads import one_thread
 from torchband._simulation.torch_engine import tiling
 from torchband._simulation.torch_engine.compiling import compiled_stretch, require_steady_state
 from torchband._simulation.torch_engine.round import Play, Round, in_turn
@@ -28,19 +30,28 @@ class TorchEngine:
 
     def __init__(self, job: Job, compile: bool, processes: int) -> None:
         self._job = job
-        self._round = Round(job)
+        self._compile = compile
         self.threaded = job.device.type == "cpu"
         self.stride = _COMPILED_STRIDE if compile and self.threaded else _STRIDE
-        self._compiled = None
-        if compile:
-            self._compiled = compiled_stretch(self._round.play, self.stride, job.device)
         working = tiling.working_bytes(job)
-        drawn = _COPIES_OF_DRAWS * (CHUNK_ROUNDS + self.stride * job.draws) * job.dtype.itemsize
+        drawn = (CHUNK_ROUNDS + self.stride * job.draws) * job.dtype.itemsize
+        trial_bytes = working + _COPIES_OF_DRAWS * drawn
         if self.threaded:
             self.tile_size = tiling.cpu_tile_size(job, compile)
         else:
-            self.tile_size = tiling.device_tile_size(job, working + drawn, processes)
-        self.tile_bytes = self.tile_size * working + (self.tile_size + 2 * BLOCK_TRIALS) * drawn
+            self.tile_size = tiling.device_tile_size(job, trial_bytes, processes)
+        # A tile may begin and end within a block.
+        self.tile_bytes = self.tile_size * trial_bytes + 2 * block_trials(job) * drawn
+
+    @cached_property
+    def _round(self) -> Round:
+        return Round(self._job)
+
+    @cached_property
+    def _compiled(self) -> Play | None:
+        if not self._compile:
+            return None
+        return compiled_stretch(self._round.play, self.stride, self._job.device)
 
     def prepare(self) -> None:
         """Play one round of two trials, so that a user's mistakes raise plainly and early."""
@@ -53,6 +64,9 @@ class TorchEngine:
             require_steady_state(self._job.policy, first_state, carry.policy_state)
             if self.threaded:
                 self._compile_for_workers()
+
+    def streams(self, span: range) -> Streams:
+        return Streams(self._job, span)
 
     def start(self, truth: Truth, live: Tensor) -> "TorchTile":
         return TorchTile(self._job, self._round, self._compiled, truth, live)
@@ -70,6 +84,8 @@ class TorchTile:
         self, job: Job, round: Round, compiled: Play | None, truth: Truth, live: Tensor
     ) -> None:
         self._job = job
+        self._round = round
+        self._width_plan = widths.plan_for(job) if job.keeps_widths else None
         self._is_compiled = compiled is not None
         self._play = compiled or in_turn(round.play)
         self._world, self._carry = round.begin(truth, live)
@@ -84,13 +100,18 @@ class TorchTile:
             if len(checks.playing) < noise.shape[-1]:
                 noise = noise[..., checks.playing]
                 normals = normals[..., checks.playing]
-        due = [n for n in range(1, len(noise) + 1) if start + n in self._job.checks]
+        ends = range(1, len(noise) + 1)
+        due = [n for n in ends if start + n in self._job.checks]
+        plan = self._width_plan
+        fresh = [] if plan is None else [n for n in ends if plan.is_fresh(start + n)]
         rows = []
-        for first, end in pairwise(sorted({0, *due, len(noise)})):
+        for first, end in pairwise(sorted({0, *due, *fresh, len(noise)})):
             self._carry, sums = self._play(
                 self._world, self._carry, noise[first:end], normals[first:end]
             )
             rows.append(sums)
+            if end in fresh:
+                self._carry = self._round.with_fresh_widths(self._carry)
             if checks is not None and end in due:
                 self._carry = checks.check(self._world, self._carry)
         return torch.cat(rows)

@@ -15,6 +15,7 @@ from torchband._linalg.batched import dot, trials_last
 from torchband._policies.protocol import Context, checked_act
 from torchband._simulation.job import Job
 from torchband._simulation.torch_engine.carry import Carry, World
+from torchband._simulation.widths import Widths
 from torchband._stopping.evidence import ArmRecord
 from torchband._stopping.least_squares import Moments
 from torchband._worlds.truth import Truth
@@ -51,7 +52,7 @@ class Round:
     """A pure step, with all that depends on the job settled beforehand so that it compiles."""
 
     def __init__(self, job: Job, *, whole_fit: bool = False) -> None:
-        """`whole_fit` keeps up every field of the fit, even where the policy reads none."""
+        """`whole_fit` keeps up every field of the fit, and lets policies read it alone."""
         self._bandit = job.bandit
         self._policy = job.policy
         self._actions = job.actions
@@ -62,6 +63,8 @@ class Round:
         self._plainly_linear = job.plainly_linear
         self._changing_arms = job.changing_arms
         self._keeps_tally = job.keeps_tally
+        keeps_widths = job.keeps_widths and not whole_fit
+        self._arms_with_widths = job.actions.fixed_arms if keeps_widths else None
         self._watches_rewards = job.watches_rewards
         self._builtin = _registry.name_of(job.policy, _registry.POLICIES) is not None
         self._isotropic = job.isotropic and not whole_fit
@@ -70,7 +73,7 @@ class Round:
 
     def begin(self, truth: Truth, live: Tensor) -> tuple[World, Carry]:
         world = self._world(truth)
-        carry = self._first_carry(truth.theta, live)
+        carry = self.with_fresh_widths(self._first_carry(truth.theta, live))
         offered = self._actions.offered(torch.zeros_like(live, dtype=torch.int64))
         normals = truth.theta.new_zeros(len(live), self._draws)
         state = self._policy.init(self._context(world, carry, offered, normals))
@@ -95,6 +98,12 @@ class Round:
         regret = (pull.regret * carry.live).double()
         sums = torch.stack([error.sum(), dot(error, error), regret.sum()])
         return carry._replace(round=carry.round + 1, policy_state=state), sums
+
+    def with_fresh_widths(self, carry: Carry) -> Carry:
+        """For the driver to call as the `WidthPlan` says: a compiled round cannot branch."""
+        if self._arms_with_widths is None:
+            return carry
+        return carry._replace(widths=Widths.fresh(self._arms_with_widths, carry.fit.root))
 
     def scattered(self, carry: Carry) -> Tensor:
         """`Evidence.scattered`. The noise of a linear world scatters unless it is zero."""
@@ -130,6 +139,7 @@ class Round:
             round=theta.new_zeros((), dtype=torch.int64),
             fit=Fit.start(theta, self._prior_root),
             flat_fit=Fit.start(theta, frame.flat_root) if self._policy.least_squares else None,
+            widths=None,
             moments=Moments.zeros(theta, frame.rank, self._isotropic) if has_rule else None,
             tally=Tally.zeros(size, arm_count, theta.device) if self._keeps_tally else None,
             reward_range=RewardRange.empty(theta[:, 0]) if self._watches_rewards else None,
@@ -152,7 +162,8 @@ class Round:
             x = trials_last(x)
         fitted = dot(x, world.theta)
         if world.table is None:
-            mean, best = fitted, world.best_reward
+            mean = fitted
+            best = world.best_reward
         else:
             row = torch.zeros_like(choice) if decision_set is None else decision_set
             mean = _entries(world.table.flatten(1), row * offered.arm_count + choice)
@@ -178,10 +189,13 @@ class Round:
             eigenvalue = blocks + self._regularizer_norm
             fit = carry.fit.updated_along_eigenvector(pull.x, pull.residual, eigenvalue)
         else:
-            fit = carry.fit.updated(pull.x, pull.residual, overwrite)
+            news = carry.fit.innovation(pull.x, pull.residual)
+            fit = carry.fit.updated(news, overwrite)
+            if carry.widths is not None and self._arms_with_widths is not None:
+                carry = carry._replace(widths=carry.widths.updated(self._arms_with_widths, news))
         flat_fit = carry.flat_fit
         if flat_fit is not None:
-            flat_fit = flat_fit.updated(pull.x, pull.residual, overwrite)
+            flat_fit = flat_fit.updated(flat_fit.innovation(pull.x, pull.residual), overwrite)
         return carry._replace(fit=fit, flat_fit=flat_fit)
 
     def _recorded(self, carry: Carry, offered: ActionSet, pull: _Pull) -> Carry:
@@ -217,6 +231,7 @@ class Round:
             regularizer_norm=self._regularizer_norm,
             stop=self._stop,
             record=self.record(carry),
+            widths=None if carry.widths is None else carry.widths.values(),
         )
 
 

@@ -27,8 +27,8 @@ _TALLY_MATRICES = 100
 
 def working_bytes(job: Job) -> int:
     """For one trial."""
-    dim = job.actions.dim
-    arm_count = job.actions.arm_count
+    dim = job.dim
+    arm_count = job.arm_count
     numbers = (_VECTORS + _COPIES_OF_ARMS * arm_count) * dim
     if not job.isotropic:
         numbers += (_MATRICES if job.stop is None else _MATRICES_WITH_RULE) * dim**2
@@ -54,5 +54,6 @@ def cpu_tile_size(job: Job, compile: bool) -> int:
 
 def device_tile_size(job: Job, trial_bytes: int, processes: int) -> int:
     most = max(1, memory.capacity(job.device) // _DEVICE_MEMORY_SHARE // trial_bytes)
+    most = 2 ** (most.bit_length() - 1)  # so that a little less free memory compiles nothing anew
     tiles = max(ceil_div(job.trials, most), processes)
     return ceil_div(job.trials, tiles)

@@ -1,0 +1,145 @@
+"""The built-in policies and worlds among fixed arms. Of arms that tie, the first wins."""
+
+import math
+
+from numpy import ndarray
+
+from torchband._simulation.fused import fit, lingape
+from torchband._simulation.fused.lanes import (
+    WIDTH,
+    LaneArray,
+    Lanes,
+    as_lanes,
+    inlined,
+    like,
+    outlined,
+    sqrt,
+)
+from torchband._simulation.fused.linalg import best_row, dot, gather, keep_best, row_dot
+from torchband._simulation.fused.scope import (
+    GREEDY,
+    INFORMATIVE,
+    OPTIMISTIC,
+    SEPARATING,
+    THOMPSON,
+    UNIFORM,
+)
+from torchband._simulation.fused.state import Arms, Settings, Trials, Turn, Workspace
+
+
+@inlined
+def choose(settings: Settings, trials: Trials, work: Workspace, arms: Arms, turn: Turn) -> None:
+    """Write this round's arm to `arms.choice`, and its features to the workspace."""
+    policy = settings.policy
+    estimate = as_lanes(work.action)
+    choice = as_lanes(arms.choice)
+    if policy == UNIFORM:
+        choice[0] = turn.normals[0, turn.group]
+        _normals_to_indices(arms.choice[0], len(arms.vectors))
+    elif policy == GREEDY and turn.round < len(arms.basis):
+        choice[0] = like(choice[0], arms.basis[turn.round])
+    elif policy == INFORMATIVE:
+        columns = as_lanes(trials.flat_fit.columns)[turn.group]
+        choice[0] = lingape.informative_arm(arms.vectors, columns, as_lanes(work.spread))
+    elif policy == SEPARATING:
+        fit.estimate(trials, trials.flat_fit, work, turn)
+        columns = as_lanes(trials.flat_fit.columns)[turn.group]
+        lingape.separating_arm(arms, estimate, columns, turn.round)
+    else:
+        fit.estimate(trials, trials.fit, work, turn)
+        noise_std = fit.noise_std(settings, trials.fit, turn)
+        if settings.watches_rewards:
+            noise_std = fit.exploring_noise_std(settings, trials.reward_range, turn, noise_std)
+        if policy == THOMPSON:
+            fit.add_posterior_noise(trials.fit, work, turn, noise_std)
+        if policy == OPTIMISTIC:
+            radius = fit.radius(settings, trials.fit, turn, noise_std)
+            choice[0] = _optimistic_arm(trials, arms, turn, estimate, radius)
+        else:
+            choice[0] = best_row(arms.vectors, estimate)
+    gather(arms.vectors, arms.choice[0], work.action)
+    if settings.keeps_moments:
+        gather(arms.features, arms.choice[0], work.features)
+
+
+@inlined
+def pull(
+    settings: Settings, trials: Trials, work: Workspace, arms: Arms, turn: Turn
+) -> tuple[Lanes, Lanes]:
+    """The reward less ⟨x, θ⟩, and the true mean."""
+    is_table = len(arms.noise_std) > 0
+    for lane in range(WIDTH):
+        arm = int(arms.choice[0, lane])
+        row = min(trials.place[turn.group, lane], len(arms.means) - 1)
+        arms.mean[0, lane] = arms.means[row, arm]
+        arms.pulls[arm] += trials.live[turn.group, lane]
+        if is_table:
+            arms.scale[0, lane] = arms.noise_std[arm]
+    mean = as_lanes(arms.mean)[0]
+    if not is_table:
+        return turn.noise, mean
+    reward = mean > turn.noise if arms.bernoulli else mean + as_lanes(arms.scale)[0] * turn.noise
+    if settings.watches_rewards:
+        fit.widen_range(trials.reward_range, turn, reward)
+    return reward - dot(as_lanes(work.action), as_lanes(trials.theta)[turn.group]), mean
+
+
+@inlined
+def observe(
+    settings: Settings,
+    trials: Trials,
+    work: Workspace,
+    arms: Arms,
+    turn: Turn,
+    news: tuple[Lanes, Lanes],
+) -> None:
+    """Keep up what only OFUL or LinGapE needs, from the residual and from 1 + xᵀW⁻¹x."""
+    residual, variance = news
+    if settings.policy in (INFORMATIVE, SEPARATING):
+        fit.learn(settings, trials.flat_fit, work, turn, residual)
+    elif settings.policy == OPTIMISTIC:
+        squares = as_lanes(trials.squared_widths)[turn.group]
+        if _widths_are_fresh(arms, turn.round + 1):
+            _take_widths(squares, arms.vectors, as_lanes(trials.fit.columns)[turn.group])
+        else:
+            share = 1 / variance
+            for arm in range(len(squares)):
+                overlap = row_dot(arms.vectors[arm], as_lanes(work.gain))
+                squares[arm] -= overlap * overlap * share
+
+
+@inlined
+def _optimistic_arm(
+    trials: Trials, arms: Arms, turn: Turn, estimate: LaneArray, radius: Lanes
+) -> Lanes:
+    squares = as_lanes(trials.squared_widths)[turn.group]
+    tilt = 0.0 if _widths_are_fresh(arms, turn.round) else arms.width_tilt
+    top = like(radius, -math.inf)
+    choice = like(radius, 0)
+    for arm in range(len(squares)):
+        width = sqrt(squares[arm] * (1 - tilt * arm))
+        bound = row_dot(arms.vectors[arm], estimate) + width * radius
+        top, choice = keep_best(top, choice, bound, arm)
+    return choice
+
+
+@inlined
+def _widths_are_fresh(arms: Arms, round: int) -> bool:
+    return round < arms.width_opening or round % arms.width_lifetime == 0
+
+
+@outlined
+def _take_widths(squares: LaneArray, vectors: ndarray, columns: LaneArray) -> None:
+    for arm in range(len(squares)):
+        total = like(squares[arm], 0)
+        for j in range(len(columns)):
+            spread = row_dot(vectors[arm], columns[j])
+            total += spread * spread
+        squares[arm] = total
+
+
+@outlined
+def _normals_to_indices(values: ndarray, count: int) -> None:
+    for lane in range(WIDTH):
+        uniform = (1 + math.erf(values[lane] * math.sqrt(0.5))) / 2
+        values[lane] = min(int(uniform * count), count - 1)

@@ -1,0 +1,204 @@
+"""Lays a job and its tiles out for the kernel."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchband._actions.arms import Arms
+from torchband._arithmetic import round_up
+from torchband._estimation.reward_range import BINARY_NOISE_STD
+from torchband._linalg.batched import dot, trials_last
+from torchband._linalg.principal_axes import NEWTON_STEPS
+from torchband._policies import lingape
+from torchband._policies.reward_seeking import OFUL
+from torchband._simulation import widths
+from torchband._simulation.fused import scope, state
+from torchband._simulation.fused.lanes import WIDTH
+from torchband._simulation.job import Job
+from torchband._worlds.noise import is_kind
+from torchband._worlds.truth import Truth
+
+
+def blank(*shape: int, dtype: torch.dtype = torch.float64) -> np.ndarray:
+    """Zeros (*shape, WIDTH). From torch, whose memory is aligned for the widest registers."""
+    return torch.zeros(*shape, WIDTH, dtype=dtype, device="cpu").numpy()
+
+
+def grouped(rows: Tensor) -> np.ndarray:
+    """(groups, ..., WIDTH), a copy of (trials, ...)."""
+    lanes_last = rows.unflatten(0, (-1, WIDTH)).movedim(1, -1)
+    return lanes_last.clone(memory_format=torch.contiguous_format).numpy()
+
+
+def ungrouped(array: np.ndarray, lanes: np.ndarray) -> Tensor:
+    """(len(lanes), ...), from an array (groups, ..., WIDTH)."""
+    group, lane = np.divmod(lanes, WIDTH)
+    return torch.from_numpy(array[group, ..., lane])
+
+
+def live_only(trials: state.Trials) -> state.Trials:
+    """The live trials in as few groups as hold them. Copies of the last one fill up."""
+    live = np.flatnonzero(trials.live)
+    lanes = np.pad(live, (0, round_up(len(live), WIDTH) - len(live)), mode="edge")
+
+    def regrouped(part: Any) -> Any:
+        if isinstance(part, tuple):
+            return type(part)(*map(regrouped, part))
+        return grouped(ungrouped(part, lanes))
+
+    result: state.Trials = regrouped(trials)
+    result.live.flat[len(live) :] = 0
+    return result
+
+
+def distinct_arms(arms: Arms) -> np.ndarray:
+    """(K,): for each arm, the first with the same features."""
+    _, first, kind = np.unique(arms.vectors, axis=0, return_index=True, return_inverse=True)
+    return first[kind.ravel()]
+
+
+def settings(job: Job) -> state.Settings:
+    oful = job.policy if isinstance(job.policy, OFUL) else OFUL()
+    limits = torch.finfo(job.dtype)
+    return state.Settings(
+        policy=scope.policy_code(job),
+        isotropic=job.isotropic,
+        keeps_moments=job.stop is not None,
+        watches_rewards=job.watches_rewards,
+        noise_std=-1.0 if job.noise_std is None else job.noise_std,
+        binary_noise_std=BINARY_NOISE_STD,
+        regularizer_norm=job.regularizer.largest_eigenvalue,
+        radius_level=-2 * math.log(oful.delta),
+        radius_bias=job.regularizer.largest_eigenvalue**0.5 * oful.norm_bound,
+        eps=limits.eps,
+        tiny=limits.tiny,
+    )
+
+
+def true_means(job: Job, truth: Truth) -> Tensor | None:
+    """(trials or 1, K) among arms."""
+    arms = job.actions.fixed_arms
+    if arms is None:
+        return None
+    return arms.rewards(truth.theta) if truth.table is None else truth.table[:, 0]
+
+
+def first_trials(job: Job, theta: Tensor, means: Tensor | None, live: Tensor) -> state.Trials:
+    groups = len(theta) // WIDTH
+    dim = job.dim
+    optimistic = isinstance(job.policy, OFUL)
+
+    def filled(value: float, *shape: int) -> np.ndarray:
+        array = blank(groups, *shape, dtype=job.dtype)
+        array.fill(value)
+        return array
+
+    def fit(root: Tensor | None) -> state.Fit:
+        columns = filled(0, 0 if root is None else dim, dim)
+        if root is not None:
+            columns[:] = root.numpy().T[:, :, None]
+        return state.Fit(grouped(-theta), columns, log_det=filled(0), objective=filled(0))
+
+    best_reward = dot(theta, theta).sqrt() if means is None else means.amax(-1)
+    return state.Trials(
+        place=np.arange(len(theta)).reshape(groups, WIDTH),
+        live=grouped(live.to(job.dtype)),
+        theta=grouped(theta),
+        best_reward=grouped(best_reward.expand(len(theta))),
+        fit=fit(None if job.isotropic else job.prior_root),
+        flat_fit=fit(job.actions.frame.flat_root if job.policy.least_squares else None),
+        moments=_moments(job, (groups,), torch.float64),
+        reward_range=state.RewardRange(filled(math.inf), filled(-math.inf), unit=filled(1)),
+        aim=filled(0, dim),
+        axes=filled(0, dim if optimistic and means is None else 0, dim),
+        squared_widths=_first_widths(job, groups),
+    )
+
+
+def workspace(job: Job) -> state.Workspace:
+    action = blank(job.dim, dtype=job.dtype)
+    return state.Workspace(
+        action=action,
+        features=blank(job.actions.frame.rank) if job.arm_count else action,
+        spread=blank(job.dim, dtype=job.dtype),
+        gain=blank(job.dim, dtype=job.dtype),
+        moments=_moments(job, (), job.dtype),
+    )
+
+
+def secular(job: Job) -> state.Secular:
+    values, offsets, weights, gaps = blank(4, job.dim, dtype=job.dtype)
+    return state.Secular(values, offsets, weights, gaps, NEWTON_STEPS[job.dtype])
+
+
+class ArmLayout:
+    """What all tiles share of the arms, worked out once."""
+
+    def __init__(self, job: Job, arms: Arms) -> None:
+        self._job = job
+        self._arms = arms
+        self._plan = widths.plan_for(job)
+        # Equal arms must have equal features to the last bit.
+        self._features = arms.features.numpy()[distinct_arms(arms)]
+
+    def for_tile(self, truth: Truth, means: Tensor) -> state.Arms:
+        job = self._job
+        noise_std = np.zeros(0) if job.plainly_linear else truth.state["noise_std"][0].numpy()
+        return state.Arms(
+            vectors=self._arms.vectors.contiguous().numpy(),
+            features=self._features,
+            basis=self._arms.basis.numpy(),
+            means=means.contiguous().numpy(),
+            noise_std=noise_std.copy(),
+            bernoulli=is_kind(job.noise, "bernoulli"),
+            width_opening=self._plan.opening,
+            width_lifetime=self._plan.lifetime,
+            width_tilt=widths.TILT,
+            pulls=np.zeros(job.arm_count),
+            choice=blank(1),
+            mean=blank(1),
+            scale=blank(1),
+            separation=self._separation(),
+        )
+
+    def _separation(self) -> state.Separation:
+        job = self._job
+        frame = self._arms.frame
+        rank = frame.rank if scope.policy_code(job) == scope.SEPARATING else 0
+        arm_count = job.arm_count if rank else 0
+        return state.Separation(
+            epsilon=0.0 if job.stop is None else job.stop.epsilon,
+            squarings=lingape.SQUARINGS,
+            rounds_per_rho=lingape.ROUNDS_PER_RHO,
+            tiny=lingape.TINY,
+            frame=frame.matrix[:rank].contiguous().numpy(),
+            root=blank(rank, job.dim),
+            covariance=blank(rank, rank),
+            rates=blank(rank, rank),
+            leader=blank(rank),
+            leader_influence=blank(rank),
+            influence=blank(arm_count, rank),
+            variances=blank(arm_count),
+            doubt=blank(arm_count),
+        )
+
+
+def _moments(job: Job, lead: tuple[int, ...], dtype: torch.dtype) -> state.Moments:
+    rank = 0 if job.stop is None else job.actions.frame.rank
+    return state.Moments(
+        gram=blank(*lead, 0 if job.isotropic else rank, rank, dtype=dtype),
+        score=blank(*lead, rank, dtype=dtype),
+        energy=blank(*lead, 1, dtype=dtype),
+    )
+
+
+def _first_widths(job: Job, groups: int) -> np.ndarray:
+    arms = job.actions.fixed_arms
+    if arms is None or not job.keeps_widths:
+        return blank(groups, 0, dtype=job.dtype)
+    # Among arms of equal norm, rounding picks the first. So it is the torch engine's rounding.
+    roots = trials_last(job.prior_root.expand(min(job.trials, WIDTH), -1, -1))
+    return grouped(arms.squared_widths(roots)[0].expand(groups * WIDTH, -1))

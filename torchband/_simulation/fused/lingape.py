@@ -1,0 +1,128 @@
+"""LinGapE on lanes. `torchband._policies.lingape` explains each step."""
+
+import math
+
+from numpy import ndarray
+
+from torchband._simulation.fused.lanes import (
+    LaneArray,
+    Lanes,
+    as_lanes,
+    inlined,
+    like,
+    maximum,
+    outlined,
+)
+from torchband._simulation.fused.linalg import dot, gather, keep_best, row_dot
+from torchband._simulation.fused.state import Arms, Separation
+
+
+@outlined
+def informative_arm(vectors: ndarray, columns: LaneArray, spread: LaneArray) -> Lanes:
+    top = like(spread[0], -math.inf)
+    choice = like(top, 0)
+    for arm in range(len(vectors)):
+        for j in range(len(columns)):
+            spread[j] = row_dot(vectors[arm], columns[j])
+        reduction = like(top, 0)
+        for i in range(len(columns)):
+            influence = dot(columns[:, i], spread)
+            reduction += influence * influence
+        top, choice = keep_best(top, choice, reduction / (1 + dot(spread, spread)), arm)
+    return choice
+
+
+@outlined
+def separating_arm(arms: Arms, estimate: LaneArray, columns: LaneArray, round: int) -> None:
+    """Write it to `arms.choice`."""
+    work = arms.separation
+    features = arms.features
+    rho = round / work.rounds_per_rho
+    _take_covariance(work, columns)
+    covariance = as_lanes(work.covariance)
+    doubt = as_lanes(work.doubt)  # at first the rewards
+    influence = as_lanes(work.influence)
+
+    top = like(estimate[0], -math.inf)
+    leader = like(top, 0)
+    for arm in range(len(features)):
+        doubt[arm] = row_dot(arms.vectors[arm], estimate)
+        top, leader = keep_best(top, leader, doubt[arm], arm)
+    as_lanes(arms.choice)[0] = leader
+    gather(features, arms.choice[0], work.leader)
+    for i in range(len(covariance)):
+        as_lanes(work.leader_influence)[i] = dot(as_lanes(work.leader), covariance[i])
+
+    most_doubt = like(top, work.tiny)
+    for arm in range(len(features)):
+        variance = like(top, 0)
+        is_rival = like(top, 0)
+        for i in range(len(covariance)):
+            influence[arm, i] = row_dot(features[arm], covariance[i])
+            difference, solved = _against_leader(work, features, arm, i)
+            variance += solved * (difference + rho * solved)
+            is_rival = maximum(is_rival, abs(difference))
+        variance = maximum(variance, work.tiny)
+        gap = top - doubt[arm] + work.epsilon
+        doubt[arm] = variance / maximum(gap * gap, work.tiny) * (is_rival > 0)
+        as_lanes(work.variances)[arm] = variance
+        most_doubt = maximum(most_doubt, doubt[arm])
+
+    _sum_rates(work, features, most_doubt, rho)
+    as_lanes(arms.choice)[0] = _greatest_gain(work, features)
+
+
+@inlined
+def _take_covariance(work: Separation, columns: LaneArray) -> None:
+    root = as_lanes(work.root)
+    covariance = as_lanes(work.covariance)
+    for i in range(len(root)):
+        for j in range(len(columns)):
+            root[i, j] = row_dot(work.frame[i], columns[j])
+        for j in range(i + 1):
+            covariance[i, j] = covariance[j, i] = dot(root[i], root[j])
+
+
+@inlined
+def _against_leader(work: Separation, features: ndarray, arm: int, i: int) -> tuple[Lanes, Lanes]:
+    """Entry i of z and of G⁻¹z, for the arm's features less the leader's."""
+    difference = features[arm, i] - as_lanes(work.leader)[i]
+    solved = as_lanes(work.influence)[arm, i] - as_lanes(work.leader_influence)[i]
+    return difference, solved
+
+
+@inlined
+def _sum_rates(work: Separation, features: ndarray, most_doubt: Lanes, rho: float) -> None:
+    """Σ weight · (z + 2ρG⁻¹z)(G⁻¹z)ᵀ over the rivals."""
+    rates = as_lanes(work.rates)
+    weighted = as_lanes(work.root)[0]  # which has served its purpose
+    for i in range(len(rates)):
+        for j in range(len(rates)):
+            rates[i, j] = like(most_doubt, 0)
+    for arm in range(len(features)):
+        weight = as_lanes(work.doubt)[arm] / most_doubt
+        for _ in range(work.squarings):
+            weight *= weight
+        weight /= as_lanes(work.variances)[arm]
+        for j in range(len(rates)):
+            weighted[j] = _against_leader(work, features, arm, j)[1] * weight
+        for i in range(len(rates)):
+            difference, solved = _against_leader(work, features, arm, i)
+            inflated = difference + rho * solved + rho * solved
+            for j in range(len(rates)):
+                rates[i, j] += weighted[j] * inflated
+
+
+@inlined
+def _greatest_gain(work: Separation, features: ndarray) -> Lanes:
+    rates = as_lanes(work.rates)
+    influence = as_lanes(work.influence)
+    top = like(rates[0, 0], -math.inf)
+    choice = like(top, 0)
+    for arm in range(len(features)):
+        gain = like(top, 0)
+        for i in range(len(rates)):
+            gain += row_dot(features[arm], rates[i]) * influence[arm, i]
+        gain /= 1 + row_dot(features[arm], influence[arm])
+        top, choice = keep_best(top, choice, gain, arm)
+    return choice

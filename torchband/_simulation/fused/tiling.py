@@ -1,0 +1,73 @@
+"""How many trials the fused engine plays at once, and for how many rounds in one call."""
+
+from torchband._arithmetic import ceil_div, round_up
+from torchband._policies.lingape import LinGapE
+from torchband._policies.reward_seeking import OFUL
+from torchband._simulation.fused.lanes import WIDTH
+from torchband._simulation.job import Job
+from torchband._simulation.streams import BLOCK_TRIALS, CHUNK_ROUNDS
+
+# Costs are in multiply-adds, for one round of one trial.
+_PRODUCTS_IN_UPDATE = 3
+_PRODUCTS_IN_LINGAPE = 3
+_JACOBI_COST_PER_CUBE = 8
+_NORMAL_COST = 16
+
+# Costly trials come in smaller tiles, so that a few hundred still fill the threads.
+_TILE_BELOW_COST = {2**11: BLOCK_TRIALS, 2**18: BLOCK_TRIALS // 4}
+# A certificate takes a hundred torch calls, however few trials it is for.
+_GROWTH_WITH_RULE = 8
+_COST_WORTH_A_THREAD = 10**8
+# The random numbers of one call fit the cache, and it takes a fraction of a second.
+_DRAWS_PER_CALL = 2**20
+_COST_PER_CALL = 2**28
+
+# What is alive at once in one trial.
+_VECTORS = 12
+_MATRICES = 2
+_MATRICES_WITH_RULE = 7
+_NUMBERS_PER_ARM = 4
+_COPIES_OF_DRAWS = 2
+
+
+def tile_size(job: Job) -> int:
+    """Independent of threads and processes, so that those cannot change any rounding."""
+    cost = _round_cost(job)
+    most = next((size for bound, size in _TILE_BELOW_COST.items() if cost < bound), WIDTH)
+    if job.stop is not None and most > WIDTH:
+        most *= _GROWTH_WITH_RULE
+    tiles = ceil_div(job.trials, most)
+    if tiles > 1 or job.trials * job.rounds * cost > _COST_WORTH_A_THREAD:
+        tiles = round_up(tiles, 2)
+    size = ceil_div(job.trials, tiles)
+    # Tiles that share a block must each step through its random numbers.
+    return round_up(size, BLOCK_TRIALS if size > BLOCK_TRIALS * 3 // 4 else WIDTH)
+
+
+def stride(job: Job, size: int) -> int:
+    by_draws = _DRAWS_PER_CALL // (size * (1 + job.draws))
+    return max(1, min(by_draws, _COST_PER_CALL // (_round_cost(job) * size)))
+
+
+def tile_bytes(job: Job, size: int) -> int:
+    matrices = _MATRICES if job.stop is None else _MATRICES_WITH_RULE
+    numbers = size * (_VECTORS * job.dim + matrices * _state_size(job))
+    numbers += size * _NUMBERS_PER_ARM * job.arm_count
+    if isinstance(job.policy, LinGapE):
+        numbers += WIDTH * (job.arm_count + _PRODUCTS_IN_LINGAPE * job.dim) * job.dim
+    rows = CHUNK_ROUNDS + stride(job, size) * (1 + job.draws)
+    numbers += _COPIES_OF_DRAWS * max(size, BLOCK_TRIALS) * rows
+    return numbers * job.dtype.itemsize
+
+
+def _state_size(job: Job) -> int:
+    return job.dim if job.isotropic else job.dim**2
+
+
+def _round_cost(job: Job) -> int:
+    cost = _PRODUCTS_IN_UPDATE * _state_size(job) + _NORMAL_COST * job.draws
+    if isinstance(job.policy, LinGapE):
+        return cost + _PRODUCTS_IN_LINGAPE * (job.arm_count + job.dim) * job.dim**2
+    if isinstance(job.policy, OFUL) and not job.arm_count:
+        return cost + _JACOBI_COST_PER_CUBE * job.dim**3
+    return cost + job.arm_count * job.dim
