@@ -7,9 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torchband.plot._style import (
+    SIZE_WITH_LEGEND_BELOW,
     THEORY,
     array,
     legend,
+    legend_below,
     log_spaced,
     named,
     outline,
@@ -87,7 +89,7 @@ def eigenvalues(
 ) -> Axes:
     """The posterior covariance's eigenvalues over rounds. Under greedy only one of them falls."""
     ax = prepared(ax, xscale="log", yscale="log", xlabel="Rounds")
-    ax.set_ylabel("Eigenvalues of the posterior covariance")
+    ax.set_ylabel("Posterior variance along each principal axis")
     for label, study, color in series(named(studies, "study")):
         lines = ax.plot(array(study.eigenvalue_rounds), array(study.eigenvalues), color=color)
         lines[0].set_label(label)
@@ -96,7 +98,9 @@ def eigenvalues(
 
 def coverage(studies: "Mapping[str, Calibration] | Calibration", *, ax: Axes | None = None) -> Axes:
     """How often each kind of set holds θ, against the level that it claims."""
-    ax = prepared(ax, xscale="log", xlabel="Rounds", ylabel="Share of trials with θ in the set")
+    ax = prepared(ax, SIZE_WITH_LEGEND_BELOW, xscale="log", xlabel="Rounds")
+    ax.set_ylabel("Share of trials with θ in the set")
+    levels = set()
     kinds = {
         "confidence set, at every round so far": ("confidence_throughout", "-"),
         "credible set, at that round": ("credible", "--"),
@@ -107,11 +111,13 @@ def coverage(studies: "Mapping[str, Calibration] | Calibration", *, ax: Axes | N
         for name, dashes in kinds.values():
             shares = array(getattr(study, name))[rounds - 1]
             ax.plot(rounds, shares, dashes, color=color, label=label if dashes == "-" else None)
-        ax.axhline(1 - study.delta, color="0.5", linewidth=0.8, zorder=0)
+        levels.add(1 - study.delta)
     for label, (_, dashes) in kinds.items():
         ax.plot([], [], dashes, color=THEORY, label=label)
-    ax.set_ylim(-0.02, 1.02)
-    return legend(ax, loc="best")
+    for level in sorted(levels):
+        label = f"the level claimed, {100 * level:g}%"
+        ax.axhline(level, color="0.8", linewidth=5, zorder=1, label=label)
+    return legend_below(ax, columns=2)
 
 
 def _require_single(comparison: "Comparison") -> None:

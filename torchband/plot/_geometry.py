@@ -42,7 +42,7 @@ def actions(
         if trial.count in shades:
             region = trial.ridge.confidence_set(noise_std=noise_std, delta=0.05, norm_bound=norm)
             edge = outline(array(region.center), array(region.semi_axes))
-            face, label = (COLORS[0], shades[trial.count]), f"after {trial.count} rounds"
+            face, label = (COLORS[0], shades[trial.count]), f"95% set after {trial.count} rounds"
             ax.fill(*edge, facecolor=face, edgecolor=COLORS[0], linewidth=0.8, label=label)
     points = array(torch.stack(played)).T
     ax.scatter(
@@ -52,7 +52,7 @@ def actions(
         color=COLORS[1],
         alpha=0.6,
         linewidths=0,
-        label="actions",
+        label="actions played",
         zorder=3,
     )
     ax.plot(*array(theta), "*", color=THEORY, markersize=9, label=r"true $\theta$", zorder=4)

@@ -43,7 +43,10 @@ def draw_ranking(frame: "pd.DataFrame", goal: "Objective", ax: Axes | None) -> A
     from torchband._study.summary import level_text, percent
 
     settings, statistics = split(frame)
-    ax = prepared(ax, size_for(frame), xlabel=plain(f"Mean and 95% interval. {goal}."))
+    caption = f"Mean and 95% interval. {goal}."
+    if (statistics["count"] == 0).any():
+        caption += "\nA hollow mark has not been measured."
+    ax = prepared(ax, size_for(frame), xlabel=plain(caption))
     for place, (mean, low, high, _, count) in enumerate(statistics.itertuples(index=False)):
         color = COLORS[1] if place == 0 else COLORS[0]
         if np.isfinite(high - low):

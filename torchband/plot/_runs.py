@@ -10,7 +10,17 @@ from matplotlib.ticker import MaxNLocator
 from torchband import theory
 from torchband._simulation.run import Run
 from torchband._worlds.linear import LinearBandit
-from torchband.plot._style import THEORY, array, legend, log_spaced, named, prepared, series
+from torchband.plot._style import (
+    SIZE_WITH_LEGEND_BELOW,
+    THEORY,
+    array,
+    legend,
+    legend_below,
+    log_spaced,
+    named,
+    prepared,
+    series,
+)
 
 Runs = Mapping[str, Run] | Run
 
@@ -22,12 +32,13 @@ def error(
 
     Args:
         runs: the results.
-        bounds: add the first run's exact MSE and Theorems 3 and 4, where they apply: on the unit
-            ball, with W₀ = κI and no stop rule.
+        bounds: add the orthogonal policy's exact MSE, Theorem 4's floor for every policy, and
+            in grey the errors that Theorem 3 leaves to at most 5% of orthogonal trials. All are
+            for the first run's world, and need the unit ball, W₀ = κI and no stop rule.
         bayes_risk: add the Bayes-risk bound there too. Only for θ drawn from the prior.
         ax: where to draw.
     """
-    ax = prepared(ax, xscale="log", yscale="log", xlabel="Rounds")
+    ax = prepared(ax, SIZE_WITH_LEGEND_BELOW, xscale="log", yscale="log", xlabel="Rounds")
     ax.set_ylabel(r"Mean squared error  $\|\hat\theta - \theta\|^2$")
     drawn = list(series(named(runs, "simulation")))
     for label, run, color in drawn:
@@ -39,12 +50,12 @@ def error(
             ax.fill_between(rounds, lower, mse + band, color=color, alpha=0.2, linewidth=0)
     if bounds:
         _draw_theory(ax, drawn[0][1], bayes_risk)
-    return legend(ax, loc="lower left")
+    return legend_below(ax, columns=2)
 
 
 def regret(runs: Runs, *, ax: Axes | None = None) -> Axes:
     """Mean cumulative regret against rounds."""
-    ax = prepared(ax, xlabel="Rounds", ylabel="Cumulative regret")
+    ax = prepared(ax, xlabel="Rounds", ylabel="Cumulative regret (reward given up)")
     for label, run, color in series(named(runs, "simulation")):
         rounds = np.unique(np.linspace(1, _last_round(run), 1000).astype(int))
         ax.plot(rounds, array(run.regret)[rounds - 1], color=color, linewidth=2, label=label)
@@ -81,7 +92,7 @@ def pulls(runs: Runs, *, ax: Axes | None = None) -> Axes:
     if isinstance(bandit, LinearBandit) and bandit.theta is not None and bandit.theta.ndim == 1:
         with suppress(ValueError):  # tied best arms have no oracle
             oracle = theory.best_arm_complexity(bandit.arms, bandit.theta)
-            bars.append(("oracle", array(oracle.weights), "0.55"))
+            bars.append(("oracle, which knows θ", array(oracle.weights), "0.55"))
     width = 0.8 / len(bars)
     for place, (label, shares, color) in enumerate(bars):
         centers = np.arange(len(shares)) - 0.4 + (place + 0.5) * width
@@ -105,28 +116,33 @@ def _draw_theory(ax: Axes, run: Run, bayes_risk: bool) -> None:
     isotropic = np.array_equal(array(run.regularizer), kappa * np.eye(dim))
     if not isotropic or bandit.arms is not None or run.stopped is not None or len(run.mse) < dim:
         return
-    rounds, norms = dim * log_spaced(len(run.mse) // dim), run.theta.double().norm(dim=-1)
-    sigma, typical = bandit.noise_std, float(norms.square().mean().sqrt())
-    known = {"noise_std": sigma, "regularizer": kappa}
-    worst = {**known, "noise_std": bandit.subgaussian_constant, "norm_bound": float(norms.max())}
-    curves = [
-        (
-            "Theorem 3: orthogonal, 95% of trials",
-            "-.",
-            theory.error_bound(dim, rounds, 0.05, **worst),
-        ),
-        (
-            "orthogonal, exact",
-            "--",
-            theory.orthogonal_mse(dim, rounds, theta_norm=typical, **known),
-        ),
-        (
-            "Theorem 4: lower bound",
-            ":",
-            theory.mse_lower_bound(dim, rounds, theta_norm=typical, **known),
-        ),
-    ]
+    rounds = dim * log_spaced(len(run.mse) // dim)
+    norms = run.theta.double().norm(dim=-1)
+    typical = float(norms.square().mean().sqrt())
+    known = {"noise_std": bandit.noise_std, "regularizer": kappa}
+
+    exact = theory.orthogonal_mse(dim, rounds, theta_norm=typical, **known)
+    floor = theory.mse_lower_bound(dim, rounds, theta_norm=typical, **known)
+    curves = [("orthogonal, exact", "--", exact), ("floor for any policy (Theorem 4)", ":", floor)]
     if bayes_risk:
         curves.append(("Bayes-risk bound", "-", theory.bayes_risk_bound(dim, rounds, **known)))
     for label, dashes, values in curves:
-        ax.plot(rounds, array(values), dashes, color=THEORY, linewidth=1, label=label)
+        ax.plot(rounds, array(values), dashes, color=THEORY, linewidth=1.2, label=label)
+
+    ceiling = theory.error_bound(
+        dim,
+        rounds,
+        0.05,
+        noise_std=bandit.subgaussian_constant,
+        norm_bound=float(norms.max()),
+        regularizer=kappa,
+    )
+    _shade_above(ax, rounds, array(ceiling))
+
+
+def _shade_above(ax: Axes, rounds: np.ndarray, ceiling: np.ndarray) -> None:
+    """A region, so that a bound on single trials is not read as one more mean."""
+    top = max(ax.get_ylim()[1], 1.5 * ceiling.max())
+    label = "single orthogonal trials: at most 5%\nlie in this region (Theorem 3)"
+    ax.fill_between(rounds, ceiling, top, color="0.5", alpha=0.15, linewidth=0, label=label)
+    ax.set_ylim(top=top)

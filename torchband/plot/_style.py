@@ -10,7 +10,9 @@ from torch import Tensor
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-THEORY, SIZE = "0.2", (6.4, 4.2)
+THEORY = "0.2"
+SIZE = (6.4, 4.2)
+SIZE_WITH_LEGEND_BELOW = (6.4, 5.0)
 
 Item = TypeVar("Item")
 
@@ -50,6 +52,11 @@ def plain(text: str) -> str:
 def legend(ax: Axes, **settings: Any) -> Axes:
     ax.legend(fontsize="small", edgecolor="none", **settings)
     return ax
+
+
+def legend_below(ax: Axes, columns: int) -> Axes:
+    """Under the label of the x axis, where it hides no curve."""
+    return legend(ax, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5, ncols=columns)
 
 
 def array(tensor: Tensor) -> np.ndarray:
