@@ -1,5 +1,6 @@
-"""The manual's code runs, and its links lead somewhere."""
+"""The manual's code runs, it prints what the pages show, and their links lead somewhere."""
 
+import doctest
 import re
 import runpy
 import shlex
@@ -13,7 +14,10 @@ from matplotlib import pyplot
 from torchband._cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+# A block of code, and the block of text right after it that shows its output, if there is one.
+BLOCK = re.compile(r"```(python|sh)\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
+COMMAND = re.compile(r"(?:^|bin/)torchband (.*)", re.MULTILINE)
 
 
 @pytest.fixture
@@ -26,20 +30,36 @@ def scratch(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+def matches(shown, printed):
+    """In what is shown, "..." stands for anything."""
+    leniency = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    return doctest.OutputChecker().check_output(shown, printed, leniency)
+
+
+def headings(page):
+    """As the anchors that GitHub gives them."""
+    titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
 @pytest.mark.usefixtures("scratch")
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_page(page):
-    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.relative_to(ROOT).as_posix())
+def test_page(page, capsys):
+    text = page.read_text(encoding="utf-8")
+    namespace = {"__name__": "__main__"}
+    for language, code, shown in BLOCK.findall(text):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
-        elif language == "sh":
-            for flags in re.findall(
-                r"(?:^|bin/)torchband (.*)", code.replace("\\\n", ""), re.MULTILINE
-            ):
+        else:
+            for flags in COMMAND.findall(code.replace("\\\n", "")):
                 assert main(shlex.split(flags, comments=True)) == 0
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists()
+        printed = capsys.readouterr().out
+        assert not shown or matches(shown, printed), f"{code}\nprints\n\n{printed}"
+
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / file if file else page
+        assert target.exists()
+        assert page.name != "README.md" or not anchor or anchor in headings(target)
 
 
 @pytest.mark.usefixtures("scratch")
@@ -49,3 +69,4 @@ def test_example(script, capsys):
     printed = capsys.readouterr().out
     assert re.search(r"\d", printed)
     assert not re.search(r"\b(nan|inf)\b", printed)
+    assert script.name in (ROOT / "docs" / "examples.md").read_text(encoding="utf-8")
