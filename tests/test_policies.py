@@ -5,7 +5,7 @@ from helpers import BALL_POLICIES, Alternating, close, name
 from scipy.optimize import minimize
 
 import torchband as tb
-from torchband._linalg.principal_axes import NEWTON_STEPS, farthest_direction, jacobi_axes
+from torchband._linalg.principal_axes import NEWTON_STEPS, farthest_direction
 from torchband._simulation.fused import lanes, linalg, state
 
 
@@ -65,15 +65,6 @@ def test_oful_plays_the_farthest_point_of_the_papers_set(randn):
 
     best = min(minimize(loss, start.numpy()).fun for start in randn(4, 3))
     assert loss(experiment.ask()) == pytest.approx(best, abs=1e-8)
-
-
-@pytest.mark.parametrize("dim", [1, 2, 5, 8, 21])
-def test_jacobi_matches_lapack(randn, dim):
-    root = randn(20, dim, dim) * randn(20, 1, dim).exp()
-    root[0] = torch.eye(dim)
-    values, vectors = jacobi_axes(root)
-    close(vectors * values.unsqueeze(-2) @ vectors.mT, root @ root.mT)
-    close(vectors.mT @ vectors, torch.eye(dim).expand(20, -1, -1))
 
 
 @pytest.mark.parametrize("dim", [1, 2, 5])

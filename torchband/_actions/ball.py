@@ -7,6 +7,7 @@ from torchband._actions.frame import Frame
 from torchband._actions.protocol import ActionSet, ChoiceForm
 from torchband._linalg.batched import axis, direction
 from torchband._linalg.principal_axes import farthest_direction
+from torchband._linalg.squaring import farthest_by_squaring
 
 
 class Ball(ActionSet):
@@ -23,11 +24,13 @@ class Ball(ActionSet):
         return direction(theta)
 
     def optimistic(self, center: Tensor, root: Tensor, radius: Tensor) -> Tensor:
-        return farthest_direction(center, root, radius)
+        if center.is_cpu:
+            return farthest_direction(center, root, radius)
+        return farthest_by_squaring(center, root, radius)  # eigh would wait for the device
 
     def informative(self, root: Tensor) -> Tensor:
         origin = torch.zeros_like(root[..., 0])
-        return farthest_direction(origin, root, torch.ones_like(origin[..., 0]))
+        return self.optimistic(origin, root, torch.ones_like(origin[..., 0]))
 
     def random(self, normals: Tensor) -> Tensor:
         return direction(normals)

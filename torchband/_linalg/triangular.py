@@ -9,6 +9,7 @@ from torchband._linalg import recycling
 from torchband._linalg.batched import substitute
 from torchband._linalg.blocks import fit_for_batched_qr, upper_factor
 from torchband._linalg.givens import add_rows_in_place
+from torchband._linalg.jacobi import singular_values
 from torchband._tracing import host_array, is_plain
 
 # Up to this many, a loop over problems costs less than the torch calls for one column.
@@ -86,8 +87,8 @@ def inverse(factor: Tensor) -> Tensor:
 
 def eigenvalues(factor: Tensor) -> Tensor:
     """Of RᵀR, with the least one accurate however widely the columns' units differ."""
-    values = torch.linalg.svdvals(factor)
-    least = 1 / torch.linalg.svdvals(inverse(factor))[..., :1]
+    values = singular_values(factor)
+    least = 1 / singular_values(inverse(factor))[..., :1]
     return torch.cat([values[..., :-1].maximum(least), least], dim=-1).square()
 
 

@@ -20,6 +20,7 @@ _VECTORS = 16
 _MATRICES = 4
 _MATRICES_WITH_RULE = 10
 _COPIES_OF_ARMS = 6
+_SQUARING_BYTES = 24 * 8  # for each entry of a matrix, in `farthest_by_squaring`
 # A posterior over arms is worked out at each of some dozens of levels of misfit.
 _TALLY_NUMBERS_PER_ARM = 200
 _TALLY_MATRICES = 100
@@ -34,7 +35,8 @@ def working_bytes(job: Job) -> int:
         numbers += (_MATRICES if job.stop is None else _MATRICES_WITH_RULE) * dim**2
     if job.keeps_tally:
         numbers += _TALLY_NUMBERS_PER_ARM * arm_count + _TALLY_MATRICES * dim**2
-    return numbers * job.dtype.itemsize
+    squares = job.device.type != "cpu" and not arm_count and isinstance(job.policy, OFUL)
+    return numbers * job.dtype.itemsize + (_SQUARING_BYTES * dim**2 if squares else 0)
 
 
 def cpu_tile_size(job: Job, compile: bool) -> int:
