@@ -1,9 +1,7 @@
 import os
-import pty
 import signal
 import subprocess
 import sys
-import termios
 from functools import partial
 
 import pytest
@@ -248,7 +246,8 @@ def test_without_numba_auto_takes_the_torch_engine(monkeypatch):
 
 @pytest.mark.parametrize("engine", ["torch", "fused"])
 def test_a_terminal_shows_progress_and_ctrl_c_ends_the_run(engine):
-    screen, terminal = pty.openpty()
+    termios = pytest.importorskip("termios", reason="needs a POSIX terminal")
+    screen, terminal = os.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
     flags = f"simulate --rounds 5000000 --trials 4000 --dim 9 --engine {engine}".split()
     # A shell's background jobs inherit a Ctrl-C that is ignored.
