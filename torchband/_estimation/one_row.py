@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.linalg.blas import dasum, ddot
-from scipy.linalg.lapack import dtrcon, dtrtrs
+from scipy.linalg.lapack import dtrcon
 from torch import Tensor
 
+from torchband._linalg import host
 from torchband._linalg.givens import add_rows_in_place
 from torchband._tracing import host_array, is_plain
 
@@ -59,13 +60,11 @@ def prediction(ridge_factor: Tensor, x: Any, dtype: torch.dtype) -> Tensor | Non
     """⟨x, θ̂⟩ for x (d,), where W is known to be invertible."""
     if not is_plain(x if isinstance(x, Tensor) else ridge_factor):
         return None
-    factor, features = host_array(ridge_factor), _numbers(x)
+    factor, features = host_array(ridge_factor), plain_numbers(x)
     if factor is None or features is None or features.shape != (len(factor) - 1,):
         return None
-    # LAPACK sees the transpose, whose last row, the targets', it passes over.
-    estimate, singular = dtrtrs(factor[:-1].T, factor[:-1, -1], True, True)
-    value = ddot(features, estimate)
-    if singular or not abs(value) <= _LARGEST[dtype]:
+    value = ddot(features, host.least_squares(factor))
+    if not abs(value) <= _LARGEST[dtype]:
         return None
     return torch.from_numpy(np.array(value, _NUMPY_TYPES[dtype]))
 
@@ -73,9 +72,12 @@ def prediction(ridge_factor: Tensor, x: Any, dtype: torch.dtype) -> Tensor | Non
 def is_clearly_determined(ridge_factor: Tensor, dtype: torch.dtype) -> bool:
     """Whether `Summary.is_determined` holds with room to spare. False decides nothing."""
     factor = host_array(ridge_factor) if is_plain(ridge_factor) else None
-    if factor is None or factor.ndim > 2:
-        return False
-    factor, dim = factor[:-1, :-1], len(factor) - 1
+    return factor is not None and factor.ndim == 2 and has_clear_rank(factor[:-1, :-1], dtype)
+
+
+def has_clear_rank(factor: np.ndarray, dtype: torch.dtype) -> bool:
+    """Whether `has_full_rank` holds with room to spare. False decides nothing."""
+    dim = len(factor)
     largest = np.abs(factor).max(0)
     if not largest.all():
         return False
@@ -87,7 +89,7 @@ def is_clearly_determined(ridge_factor: Tensor, dtype: torch.dtype) -> bool:
 
 def _row_twice(x: Any, y: Any, dim: int) -> np.ndarray | None:
     """[x y] once for each factor, from x (d,) and y (), or x (1, d) and y (1,)."""
-    features = _numbers(x)
+    features = plain_numbers(x)
     if features is None or features.shape not in ((dim,), (1, dim)):
         return None
     target = _one_number(y, features.shape[:-1])
@@ -102,11 +104,12 @@ def _row_twice(x: Any, y: Any, dim: int) -> np.ndarray | None:
 def _one_number(value: Any, shape: tuple[int, ...]) -> float | None:
     if type(value) is float and not shape:
         return value
-    array = _numbers(value)
+    array = plain_numbers(value)
     return None if array is None or array.shape != shape else float(array.item())
 
 
-def _numbers(value: Any) -> np.ndarray | None:
+def plain_numbers(value: Any) -> np.ndarray | None:
+    """`value` as an array, which may be a view, if it is real numbers at hand on the CPU."""
     if type(value) is Tensor:
         array = host_array(value.detach() if value.requires_grad else value)
     elif type(value) is np.ndarray:  # a subclass may mask entries

@@ -211,8 +211,7 @@ class Ridge(SummaryModule):
             self._update_in_torch(x, y, weight)
         else:
             self._replace(changes)
-        if settings.feature_names is None and (names := _frames.column_names(x)):
-            self._settings = self._settings.named(names)
+        name_features(self, x)
 
     def _update_in_torch(
         self, x: _checks.ArrayLike, y: _checks.ArrayLike, weight: _checks.ArrayLike | None
@@ -257,5 +256,5 @@ def regularizer_of(ridge: Ridge) -> Regularizer:
 
 def name_features(ridge: Ridge, value: _checks.ArrayLike) -> None:
     """Take the column names of `value`, unless `ridge` has names already."""
-    if ridge.feature_names is None:
-        ridge._settings = ridge._settings.named(_frames.column_names(value))
+    if ridge.feature_names is None and (names := _frames.column_names(value)):
+        ridge._settings = ridge._settings.named(names)

@@ -1,7 +1,7 @@
 """All that a ridge regression must remember of its rows."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,6 +12,8 @@ from torchband._estimation.rows import Piece, Rows
 from torchband._linalg.blocks import with_block
 from torchband._linalg.triangular import add_row, has_full_rank, relative_rounding, triangularize
 from torchband._tracing import unmapped
+
+Number = TypeVar("Number", float, Tensor)
 
 # A feature's ties to the others fade as the square of its own size, and below this underflow.
 _FORGOTTEN = 1e-140
@@ -79,9 +81,8 @@ class Summary(NamedTuple):
     def rounding(self) -> Tensor:
         """(*batch,): an allowance, in the units of y, for the rounding of data and updates."""
         targets = self.data_factor[..., -1]
-        of_data = torch.finfo(targets.dtype).eps ** 2 * targets.shape[-1]
-        of_updates = torch.finfo(torch.float64).eps ** 2 * self.count.to(targets)
-        return 2 * targets.norm(dim=-1) * (of_data + of_updates).sqrt()
+        size = targets.norm(dim=-1)
+        return rounding_allowance(size, self.count.to(size), targets.shape[-1], targets.dtype)
 
     def fits(self, dtype: torch.dtype) -> bool:
         """Whether the factors are finite in `dtype`. It reads from the device once."""
@@ -140,6 +141,13 @@ class Summary(NamedTuple):
         data = self.data_factor
         ridge = with_block(data, regularizer.rows(data)) if regularizer.rank else data.clone()
         return self._replace(ridge_factor=ridge)
+
+
+def rounding_allowance(size: Number, count: Number, columns: int, dtype: torch.dtype) -> Number:
+    """`Summary.rounding`, for `count` targets whose norm is `size`."""
+    of_data = torch.finfo(dtype).eps ** 2 * columns
+    of_updates = torch.finfo(torch.float64).eps ** 2 * count
+    return 2 * size * (of_data + of_updates) ** 0.5
 
 
 def summarize(

@@ -27,9 +27,9 @@ class Tally(NamedTuple):
     def merged(self, other: "Tally") -> "Tally":
         """Of the rewards of both, by the update of Chan, Golub and LeVeque, which never cancels."""
         counts = self.counts + other.counts
-        share = other.counts / counts.clamp_min(1)
+        share = other.counts / (counts.clamp_min(1) if isinstance(counts, Tensor) else counts)
         shift = other.means - self.means
-        between = self.counts * share * shift.square()
+        between = self.counts * share * (shift * shift)
         return Tally(counts, self.means + share * shift, self.squares + other.squares + between)
 
     def with_pulls(self, choice: Tensor, rewards: Tensor) -> "Tally":
@@ -44,10 +44,17 @@ class Tally(NamedTuple):
             self.squares.scatter(-1, place, after.squares),
         )
 
+    def with_row(self, arm: int, reward: float) -> "Tally":
+        """For a single trial on the CPU. `merged` takes Python's numbers too, and far sooner."""
+        fields = [field.numpy().copy() for field in self]
+        before = Tally(*(field.item(arm) for field in fields))
+        after = before.merged(Tally(1.0, reward, 0.0))  # type: ignore[arg-type]
+        for field, value in zip(fields, after, strict=True):
+            field[0, arm] = value
+        return Tally(*map(torch.from_numpy, fields))
+
     def with_rows(self, arms: Tensor, rewards: Tensor) -> "Tally":
         """For a single trial, after rewards (n,) of the arms (n,)."""
-        if len(arms) == 1:
-            return self.with_pulls(arms, rewards)
         zeros = torch.zeros_like(self.counts[0])
         counts = zeros.index_add(0, arms, torch.ones_like(rewards))
         means = zeros.index_add(0, arms, rewards) / counts.clamp_min(1)

@@ -40,7 +40,7 @@ def mixture_radius(log_det: Tensor, noise_std: float, delta: float, bias: Tensor
 
 def noise_energy_floor(count: Tensor, delta: float) -> Tensor:
     """The value that Ση²/σ² stays above, for Gaussian noise."""
-    tilts = 2.0 ** torch.arange(-11, 5, dtype=torch.float64, device=count.device)
+    tilts = torch.logspace(-11, 4, 16, base=2, dtype=torch.float64, device=count.device)
     penalty = 2 * math.log(len(tilts) / (ENERGY_SHARE * delta))
     return ((count.unsqueeze(-1).double() * tilts.log1p() - penalty) / tilts).amax(-1)
 

@@ -1,5 +1,7 @@
 """Policies and stop rules as plain data, and back."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import fields
 from typing import Any
 
@@ -35,6 +37,12 @@ def restore(argument: str, stored: dict[str, Any] | None, given: Any) -> Any:
     if given is not None and not _equal(describe(given), describe(saved)):
         raise ValueError(f"{argument} must be left out or match the saved {saved}, got {given}")
     return saved
+
+
+def gradless_mode(item: Any) -> Callable[[], AbstractContextManager[Any]]:
+    """Inference mode is the quicker, but a user's own code may turn gradients on within."""
+    is_builtin = _registry.name_of(item, _BUILTIN) is not None
+    return torch.inference_mode if is_builtin else torch.no_grad
 
 
 def _equal(left: Any, right: Any) -> bool:

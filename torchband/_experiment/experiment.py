@@ -10,34 +10,18 @@ from torch import Tensor
 
 from torchband import _checks, _frames
 from torchband._actions.builtin import action_set
-from torchband._actions.protocol import ActionSet
 from torchband._estimation.ridge import Ridge, name_features
 from torchband._experiment import catalogue, formats, storage, watch
-from torchband._experiment.context import Contexts
+from torchband._experiment.asker import Asker
+from torchband._experiment.inputs import CPU, Inputs
 from torchband._experiment.log import Log
-from torchband._experiment.pending import NO_ARM
-from torchband._policies.protocol import (
-    Policy,
-    State,
-    check_policy,
-    checked_act,
-    needs_tally,
-    require_inside_ball,
-)
-from torchband._stopping.protocol import (
-    Certificate,
-    Setting,
-    StopRule,
-    check_stop,
-    checked_certificate,
-    require_within_bounds,
-)
+from torchband._experiment.verdict import Verdict
+from torchband._policies.protocol import Policy, check_policy, needs_tally
+from torchband._stopping.protocol import Certificate, Setting, StopRule, check_stop
 from torchband._warnings import MisfitWarning
 
 if TYPE_CHECKING:
     from torchband._experiment.arm_posterior import ArmPosterior
-
-_CPU = torch.device("cpu")
 
 
 class Experiment:
@@ -72,7 +56,7 @@ class Experiment:
             raise ValueError("dim must be given when arms is not, got None")
         dim = None if dim is None else _checks.integer("dim", dim)
         self._arms = None if arms is None else _checks.arm_matrix(arms, dim).cpu()
-        self._actions = action_set(dim or 0, self._arms, _CPU)
+        self._actions = action_set(dim or 0, self._arms, CPU)
         if noise_std is not None:
             noise_std = _checks.non_negative("noise_std", noise_std)
         check_policy(policy, self._actions.dim)
@@ -81,21 +65,15 @@ class Experiment:
         self._stop = stop
         self._seed = _checks.integer("seed", seed, minimum=0)
         names = _frames.column_names(arms)
-        ridge = Ridge(self._actions.dim, regularizer, feature_names=names, device=_CPU)
+        ridge = Ridge(self._actions.dim, regularizer, feature_names=names, device=CPU)
         self._log = Log(self._actions, ridge, noise_std, keeps_record=needs_tally(policy, stop))
-        self._contexts = Contexts(self._log, policy, stop, self._seed)
-        self._asks = 0
+        self._inputs = Inputs(self._log, stop)
+        self._asker = Asker(self._log, policy, stop, self._seed)
         self._last_arms: Tensor | None = None
         self._warned: list[str] = []
-        # Without arms, the action set is not known before the first ask.
-        self._policy_state: State | None = None
-        if arms is not None:
-            first_context = self._contexts.for_ask(0, self._actions, self._log.pending)
-            self._policy_state = policy.init(first_context)
-        self._certificate: Certificate | None = None
-        self._review()
+        self._verdict = Verdict(self._log, stop)
+        self._verdict.review()
 
-    @torch.no_grad()
     def ask(self, n: int | None = None, *, arms: _checks.ArrayLike | None = None) -> Tensor:
         """The next action (d,), or the next n actions (n, d).
 
@@ -105,30 +83,12 @@ class Experiment:
                 experiment's own action set.
         """
         count = 1 if n is None else _checks.integer("n", n)
-        actions = self._offered(arms)
-        state = self._policy_state
-        pending = self._log.pending
-        choices = []
-        for number in range(self._asks, self._asks + count):
-            context = self._contexts.for_ask(number, actions, pending)
-            state = self._policy.init(context) if state is None else state
-            choice, state = checked_act(self._policy, state, context)
-            if not actions.arm_count:
-                require_inside_ball(self._policy, choice.square().sum(-1))
-            is_own_arm = actions.arm_count and actions is self._actions
-            pending = pending.with_ask(
-                actions.vector(choice), int(choice) if is_own_arm else NO_ARM
-            )
-            choices.append(choice)
-        chosen = torch.cat(choices)
-        self._policy_state = state
-        self._log.pending = pending
-        self._asks += count
+        actions = self._actions if arms is None else self._inputs.offered(arms)
+        asked = self._asker.ask(actions, count)
         self._last_arms = None
         if actions.arm_count:
-            self._last_arms = chosen[0] if n is None else chosen
-        vectors = actions.vector(chosen)
-        return vectors[0] if n is None else vectors
+            self._last_arms = asked.choices[0] if n is None else asked.choices
+        return asked.vectors[0] if n is None else asked.vectors
 
     def tell(
         self, x: _checks.ArrayLike, y: _checks.ArrayLike, *, arm: _checks.ArrayLike | None = None
@@ -143,14 +103,9 @@ class Experiment:
             arm: which arm each row is, or -1 for none; it then settles only an ask for that arm.
                 Needed only to tell apart arms with equal features.
         """
-        rows = self._actions_from("x", x)
-        rewards = _checks.real_tensor("y", y, dtype=torch.float64, device=_CPU).detach()
-        if rows.shape[-1:] == (self._actions.dim,):
-            self._require_in_span("x", rows)
-        require_within_bounds(self._stop, "y", rewards)
-        self._log.add(rows, rewards, arm)
+        self._log.add(self._inputs.measured(x), self._inputs.rewards(y), arm)
         name_features(self._log.ridge, x)
-        self._review()
+        self._verdict.review()
         # Last, so that a warning which is raised as an error loses nothing.
         for kind, message in watch.new_concerns(self._log, self._stop, self._warned).items():
             self._warned.append(kind)
@@ -164,36 +119,29 @@ class Experiment:
         An ask that is neither told nor cancelled goes on steering the policy away from itself.
         """
         log = self._log
-        dim = self._actions.dim
+        if x is not None and arm is not None:
+            raise ValueError("cancel takes x or arm, got both")
         if arm is not None:
-            if x is not None:
-                raise ValueError("cancel takes x or arm, got both")
-            log.pending = log.pending.without_arms(
-                log.required_ledger().checked_indices(arm).tolist()
-            )
-            return
-        rows = log.pending.vectors if x is None else self._actions_from("x", x)
-        if rows.ndim > 2 or rows.shape[-1:] != (dim,):
-            raise ValueError(f"x must have shape ({dim},) or (n, {dim}), got {tuple(rows.shape)}")
-        log.pending = log.pending.without_nearest(rows.reshape(-1, dim))
+            log.pending = log.pending.without_arms(log.required_ledger().checked_indices(arm))
+        else:
+            rows = log.pending.vectors if x is None else self._inputs.cancelled(x)
+            log.pending = log.pending.without_nearest(rows)
 
     @property
     def done(self) -> bool:
         """Whether the stop rule has certified `answer`. Once true, it stays true."""
-        if self._stop is None or self._certificate is None:
-            return False
-        return float(self._certificate.accuracy) <= self._stop.epsilon
+        return self._verdict.is_reached
 
     @property
     def answer(self) -> Tensor | int:
         """The stop rule's answer so far: a vector (d,), or an arm's index. See `accuracy`."""
-        answer = self._required_certificate("answer").answer[0]
+        answer = self._verdict.read("answer").answer[0]
         return answer.clone() if answer.is_floating_point() else int(answer)
 
     @property
     def accuracy(self) -> float:
         """The smallest ε that is certified for `answer` so far; infinite while there is none."""
-        return float(self._required_certificate("accuracy").accuracy)
+        return float(self._verdict.read("accuracy").accuracy)
 
     @property
     def estimate(self) -> Tensor:
@@ -203,12 +151,12 @@ class Experiment:
     @property
     def count(self) -> int:
         """The number of rewards told."""
-        return int(self._log.ridge.count)
+        return self._log.count
 
     @property
     def pending(self) -> Tensor:
         """(n, d): the actions that were asked for and have no reward yet."""
-        return self._log.pending.vectors.clone()
+        return torch.from_numpy(self._log.pending.vectors.copy())
 
     @property
     def arm(self) -> int | list[int] | None:
@@ -229,7 +177,7 @@ class Experiment:
         """Each arm's ridge prediction and width √(xᵀW⁻¹x), both (K,). Width is in units of σ."""
         if arms is None and self._arms is None:
             raise ValueError("arms must be given for an experiment on the unit ball, got None")
-        rows = self._arms if arms is None else self._arms_from(arms)
+        rows = self._arms if arms is None else self._inputs.arms(arms)
         return self._log.ridge(rows), self._log.ridge.width(rows)
 
     def arm_posterior(self, level: float = 0.95) -> "ArmPosterior":
@@ -271,16 +219,17 @@ class Experiment:
         return f"Experiment({type(self._policy).__name__}, count={self.count}{status})"
 
     def _content(self) -> dict[str, Any]:
+        certificate = self._verdict.certificate
         return self._log.state() | {
             "policy": catalogue.describe(self._policy),
             "stop": catalogue.describe(self._stop),
             "arms": self._arms,
             "noise_std": self.noise_std,
             "seed": self._seed,
-            "asks": self._asks,
+            "asks": self._asker.count,
             "last_arms": self._last_arms,
-            "policy_state": self._policy_state,
-            "certificate": None if self._certificate is None else self._certificate._asdict(),
+            "policy_state": self._asker.policy_state,
+            "certificate": None if certificate is None else certificate._asdict(),
             "warned": list(self._warned),
         }
 
@@ -297,61 +246,13 @@ class Experiment:
             seed=content["seed"],
         )
         self._log.restore(content)
-        self._asks = content["asks"]
+        self._asker.count = content["asks"]
         self._last_arms = content["last_arms"]
-        self._policy_state = content["policy_state"]
+        self._asker.policy_state = content["policy_state"]
         self._warned = list(content["warned"])
         certificate = content["certificate"]
-        self._certificate = None if certificate is None else Certificate(**certificate)
+        self._verdict.certificate = None if certificate is None else Certificate(**certificate)
         return self
-
-    def _actions_from(self, name: str, x: _checks.ArrayLike) -> Tensor:
-        ordered = _frames.in_order(name, x, self._log.ridge.feature_names)
-        return _checks.real_tensor(name, ordered, dtype=torch.float64, device=_CPU).detach()
-
-    def _arms_from(self, arms: _checks.ArrayLike) -> Tensor:
-        return _checks.arm_matrix(
-            _frames.in_order("arms", arms, self._log.ridge.feature_names), self._actions.dim
-        )
-
-    def _offered(self, arms: _checks.ArrayLike | None) -> ActionSet:
-        if arms is None:
-            return self._actions
-        vectors = self._arms_from(arms)
-        self._require_in_span("arms", vectors.to(_CPU, torch.float64))
-        offered = action_set(self._actions.dim, vectors, _CPU)
-        name_features(self._log.ridge, arms)
-        return offered
-
-    def _require_in_span(self, name: str, x: Tensor) -> None:
-        arms = self._actions.fixed_arms
-        is_restricted = self._stop is not None or self._log.keeps_record
-        if arms is None or not is_restricted or arms.frame.rank == arms.dim:
-            return
-        outside = ~arms.spans(x)
-        if outside.any():
-            raise ValueError(
-                f"{name} must lie in the span of the experiment's arms, where its stop rule "
-                f"works, got {x[outside][0].tolist()}; if that is right, add it to the arms"
-            )
-
-    def _review(self) -> None:
-        """Ask the rule. A certificate that its screen rules out is worked out only if read."""
-        if self._stop is None:
-            return
-        evidence = self._log.evidence()
-        latest = checked_certificate(self._stop, evidence) if self._stop.screen(evidence) else None
-        is_certified = latest is not None and float(latest.accuracy) <= self._stop.epsilon
-        # A rule may be asked at any time, so a certificate outlives rows that would weaken it.
-        if is_certified or not self.done:
-            self._certificate = latest
-
-    def _required_certificate(self, name: str) -> Certificate:
-        if self._stop is None:
-            raise ValueError(f"{name} needs a stop rule, got stop=None; see `estimate`")
-        if self._certificate is None:
-            self._certificate = checked_certificate(self._stop, self._log.evidence())
-        return self._certificate
 
 
 def snapshot(experiment: Experiment) -> dict[str, Any]:

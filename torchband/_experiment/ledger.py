@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchband import _checks
 from torchband._actions.arms import Arms
@@ -26,16 +25,19 @@ class Ledger:
         self._other_tally = Tally.zeros(1, 0, arms.vectors.device)
         self._other_places: dict[bytes, int] = {}
 
-    def identify(self, rows: Tensor, pending: Pending) -> list[int]:
+    def identify(self, rows: np.ndarray, pending: Pending) -> list[int]:
         """The arm that has each row's features, or `NO_ARM`.
 
         Among arms with equal features it is the one that was asked for first, and failing that
         the one that has been measured least.
         """
+        candidates = self._copies(rows)
+        if all(len(copies) == 1 for copies in candidates):
+            return [copies[0] for copies in candidates]
         waiting = list(pending.arms)
         credited: Counter[int] = Counter()
         arms = []
-        for copies in self._copies(rows):
+        for copies in candidates:
             if len(copies) == 1:
                 arms.append(copies[0])
                 continue
@@ -49,8 +51,8 @@ class Ledger:
             arms.append(arm)
         return arms
 
-    def checked_indices(self, arm: _checks.ArrayLike) -> Tensor:
-        """(n,), from a user's index or indices."""
+    def checked_indices(self, arm: _checks.ArrayLike) -> list[int]:
+        """From a user's index or indices."""
         given = _checks.real_tensor("arm", arm, dtype=torch.float64).cpu()
         indices = given.long()
         valid = (indices == given) & (indices >= NO_ARM) & (indices < len(self._arms))
@@ -59,30 +61,34 @@ class Ledger:
                 f"arm must be an index below {len(self._arms)}, or -1 for none of the arms, or a "
                 f"list of those, got {given[~valid][0].item() if given.ndim < 2 else given.shape}"
             )
-        return indices.reshape(-1)
+        return indices.reshape(-1).tolist()
 
-    def require_features(self, rows: Tensor, arms: Tensor) -> None:
+    def require_features(self, rows: np.ndarray, arms: list[int]) -> None:
         if len(arms) != len(rows):
             raise ValueError(
                 f"arm must have an index for each of {len(rows)} rows, got {len(arms)}"
             )
-        differs = (self._arms.vectors[arms].float() != rows.float()).any(-1) & (arms != NO_ARM)
+        theirs = self._arms.vectors.numpy()[arms]
+        differs = (_single(theirs) != _single(rows)).any(-1) & np.not_equal(arms, NO_ARM)
         if differs.any():
-            place = int(differs.nonzero()[0])
+            place = int(differs.argmax())
             raise ValueError(
                 f"x must hold the features of the arm that it is said to be, got "
-                f"{rows[place].tolist()} for arm {int(arms[place])}"
+                f"{rows[place].tolist()} for arm {arms[place]}"
             )
 
-    def add(self, rows: Tensor, rewards: Tensor, arms: list[int]) -> None:
-        indices = rows.new_tensor(arms, dtype=torch.int64)
+    def add(self, rows: np.ndarray, rewards: np.ndarray, arms: list[int]) -> None:
+        if len(arms) == 1 and NO_ARM not in arms:
+            self.tally = self.tally.with_row(arms[0], rewards.item())
+            return
+        indices = np.array(arms, dtype=np.int64)
         if NO_ARM in arms:
             listed = indices != NO_ARM
             if self._keeps_others:
                 self._add_others(rows[~listed], rewards[~listed])
             indices = indices[listed]
             rewards = rewards[listed]
-        self.tally = self.tally.with_rows(indices, rewards)
+        self.tally = self.tally.with_rows(torch.from_numpy(indices), torch.from_numpy(rewards))
 
     @property
     def others(self) -> OtherRows | None:
@@ -101,9 +107,10 @@ class Ledger:
         self.tally = Tally(**state["tally"])
         self._other_rows = state["other_rows"]
         self._other_tally = Tally(**state["other_tally"])
-        self._other_places = {key: place for place, key in enumerate(_keys(self._other_rows))}
+        keys = _keys(self._other_rows.numpy())
+        self._other_places = {key: place for place, key in enumerate(keys)}
 
-    def _add_others(self, rows: Tensor, rewards: Tensor) -> None:
+    def _add_others(self, rows: np.ndarray, rewards: np.ndarray) -> None:
         places = []
         fresh = []
         for index, key in enumerate(_keys(rows)):
@@ -111,37 +118,42 @@ class Ledger:
                 self._other_places[key] = len(self._other_places)
                 fresh.append(index)
             places.append(self._other_places[key])
-        self._other_rows = torch.cat([self._other_rows, rows[fresh]])
+        self._other_rows = torch.cat([self._other_rows, torch.from_numpy(rows[fresh])])
         grown = (torch.nn.functional.pad(field, (0, len(fresh))) for field in self._other_tally)
-        cells = rows.new_tensor(places, dtype=torch.int64)
-        self._other_tally = Tally(*grown).with_rows(cells, rewards)
+        cells = self._other_rows.new_tensor(places, dtype=torch.int64)
+        self._other_tally = Tally(*grown).with_rows(cells, torch.from_numpy(rewards))
 
-    def _copies(self, rows: Tensor) -> list[list[int]]:
+    def _copies(self, rows: np.ndarray) -> list[list[int]]:
         """The arms that equal each row, exactly or else in single precision."""
         found = [self._exactly.get(key) for key in _keys(rows)]
         if all(found):
             return [copies for copies in found if copies]
         return [
             copies or self._roughly.get(key) or [NO_ARM]
-            for copies, key in zip(found, _keys(rows.float()), strict=True)
+            for copies, key in zip(found, _keys(_single(rows)), strict=True)
         ]
 
     @cached_property
     def _exactly(self) -> dict[bytes, list[int]]:
-        return _grouped(self._arms.vectors)
+        return _grouped(self._arms.vectors.numpy())
 
     @cached_property
     def _roughly(self) -> dict[bytes, list[int]]:
-        return _grouped(self._arms.vectors.float())
+        return _grouped(_single(self._arms.vectors.numpy()))
 
 
-def _grouped(rows: Tensor) -> dict[bytes, list[int]]:
+def _single(rows: np.ndarray) -> np.ndarray:
+    """In single precision. By torch, as NumPy warns of an overflow."""
+    return torch.from_numpy(rows).float().numpy()
+
+
+def _grouped(rows: np.ndarray) -> dict[bytes, list[int]]:
     groups: dict[bytes, list[int]] = {}
     for index, key in enumerate(_keys(rows)):
         groups.setdefault(key, []).append(index)
     return groups
 
 
-def _keys(rows: Tensor) -> list[bytes]:
-    array = np.ascontiguousarray(rows.numpy() + 0.0)  # which turns −0 into 0
+def _keys(rows: np.ndarray) -> list[bytes]:
+    array = np.ascontiguousarray(rows + 0.0)  # which turns −0 into 0
     return array.view(f"V{array.shape[1] * array.itemsize}").ravel().tolist()

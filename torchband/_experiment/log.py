@@ -1,16 +1,22 @@
-"""All that an experiment has been told, as its rule and its policy see it."""
+"""All that an experiment has been told, as its rule and its policy see it.
 
+Rows come as float64 arrays. They are mostly single, and NumPy's calls cost less than torch's.
+"""
+
+import math
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from torchband import _checks
 from torchband._actions.protocol import ActionSet
 from torchband._estimation.reward_range import BINARY_NOISE_STD, RewardRange
 from torchband._estimation.ridge import Ridge, regularizer_of, summary_of
+from torchband._estimation.summary import rounding_allowance
 from torchband._experiment.ledger import Ledger
 from torchband._experiment.pending import Pending
+from torchband._linalg import host
 from torchband._stopping.evidence import ArmRecord, Evidence
 from torchband._stopping.least_squares import LeastSquares
 
@@ -26,13 +32,13 @@ class Log:
         self.ridge = ridge
         self.given_noise_std = noise_std
         self.keeps_record = keeps_record
-        nothing = actions.frame.matrix[:0]
-        self.pending = Pending(nothing.clone(), ())
-        self.reward_range = RewardRange.empty(nothing.new_zeros(1))
+        self.pending = Pending(np.empty((0, actions.dim)), ())
         arms = actions.fixed_arms
         self.ledger = None if arms is None else Ledger(arms, keeps_others=keeps_record)
+        self._note_summary()
+        self._note_range(RewardRange.empty(actions.frame.matrix.new_zeros(1)))
 
-    def add(self, x: Tensor, y: Tensor, arm: _checks.ArrayLike | None) -> None:
+    def add(self, x: np.ndarray, y: np.ndarray, arm: _checks.ArrayLike | None) -> None:
         """Record the rows, or raise and change nothing."""
         named = None
         if arm is not None:
@@ -40,19 +46,20 @@ class Log:
             if x.shape[-1:] == (self.actions.dim,):  # or else the estimator refuses it
                 self.required_ledger().require_features(x.reshape(-1, self.actions.dim), named)
         self.ridge.update(x, y)
+        self._note_summary()
         rows = x.reshape(-1, self.actions.dim)
         rewards = y.reshape(-1)
         if not len(rows):
             return
         if self.given_noise_std is None:
-            self.reward_range = self.reward_range.with_rewards(rewards.unsqueeze(0))
+            self._widen_range(rewards)
         if self.ledger is not None:
-            arms = self.ledger.identify(rows, self.pending) if named is None else named.tolist()
+            arms = self.ledger.identify(rows, self.pending) if named is None else named
             self.ledger.add(rows, rewards, arms)
         if named is None:
             self.pending = self.pending.without_nearest(rows)
         else:
-            self.pending = self.pending.without_arms(named.tolist())
+            self.pending = self.pending.without_arms(named)
 
     def required_ledger(self) -> Ledger:
         if self.ledger is None:
@@ -60,25 +67,26 @@ class Log:
         return self.ledger
 
     @property
-    def is_binary(self) -> bool:
-        """Whether the noise's size comes from the rewards having been 0 or 1."""
-        return self.given_noise_std is None and bool(self.reward_range.binary)
-
-    @property
     def noise_std(self) -> float | None:
         """What rules are told."""
         return BINARY_NOISE_STD if self.is_binary else self.given_noise_std
 
+    @property
+    def residual_rounding(self) -> float:
+        """How far rounding may have moved the norm of the residuals."""
+        return self._rounding * math.sqrt(self.count)
+
     def evidence(self) -> Evidence:
-        summary = summary_of(self.ridge)
+        summary = self.summary
         noise_std = self.noise_std
+        ridge_estimate = host.least_squares(summary.ridge_factor.numpy())
         return Evidence(
             actions=self.actions,
             rows=summary.count,
-            noise_std=None if noise_std is None else noise_std + float(summary.rounding),
-            scattered=self._scattered,
-            ridge_estimate=self.ridge.estimate.unsqueeze(0),
-            fit=LeastSquares.from_summary(summary, self.actions.frame),
+            noise_std=None if noise_std is None else noise_std + self._rounding,
+            scattered=self.scattered,
+            ridge_estimate=torch.from_numpy(ridge_estimate[None]),
+            fit=LeastSquares.from_summary(summary, self.actions.frame, self.residual_rounding),
             record=self.record(),
         )
 
@@ -90,7 +98,7 @@ class Log:
             arms=arms,
             tally=self.ledger.tally,
             noise_std=self.noise_std,
-            scattered=self._scattered,
+            scattered=self.scattered,
             others=self.ledger.others,
             pending=pending.counts(len(arms)) if pending and pending.arms else None,
         )
@@ -98,7 +106,7 @@ class Log:
     def state(self) -> dict[str, Any]:
         return {
             "ridge": dict(self.ridge.state_dict()),
-            "pending": self.pending.vectors,
+            "pending": torch.from_numpy(self.pending.vectors),
             "pending_arms": list(self.pending.arms),
             "reward_range": self.reward_range._asdict(),
             "ledger": None if self.ledger is None else self.ledger.state(),
@@ -106,13 +114,28 @@ class Log:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.ridge.load_state_dict(state["ridge"])
-        self.pending = Pending(state["pending"], tuple(state["pending_arms"]))
-        self.reward_range = RewardRange(**state["reward_range"])
+        self._note_summary()
+        self._note_range(RewardRange(**state["reward_range"]))
+        self.pending = Pending(state["pending"].numpy(), tuple(state["pending_arms"]))
         if self.ledger is not None and state["ledger"] is not None:
             self.ledger.restore(state["ledger"])
 
-    @property
-    def _scattered(self) -> Tensor:
-        if self.given_noise_std is None:
-            return self.reward_range.scattered
-        return torch.ones_like(self.reward_range.unit)
+    def _note_summary(self) -> None:
+        """Work out once what the rule, the policy and the watch all read of the estimator."""
+        self.summary = summary_of(self.ridge)
+        self.count = int(self.summary.count)
+        targets = self.summary.data_factor.numpy()[:, -1].tolist()
+        self._rounding = rounding_allowance(
+            math.hypot(*targets), self.count, len(targets), torch.float64
+        )
+
+    def _widen_range(self, rewards: np.ndarray) -> None:
+        if len(rewards) > 1 or not self.reward_range.is_unmoved_by(rewards.item()):
+            self._note_range(self.reward_range.with_rewards(torch.from_numpy(rewards[None])))
+
+    def _note_range(self, seen: RewardRange) -> None:
+        """The values of the rewards count only where the noise's size is not given."""
+        is_given = self.given_noise_std is not None
+        self.reward_range = seen
+        self.is_binary = not is_given and bool(seen.binary)
+        self.scattered = seen.scattered | is_given

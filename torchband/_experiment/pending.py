@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,19 +10,22 @@ NO_ARM = -1
 
 
 class Pending(NamedTuple):
-    vectors: Tensor
+    vectors: np.ndarray
     """(n, d), oldest first."""
     arms: tuple[int, ...]
     """Which of the experiment's own arms each is, or `NO_ARM`."""
 
-    def with_ask(self, vector: Tensor, arm: int) -> "Pending":
-        return Pending(torch.cat([self.vectors, vector]), (*self.arms, arm))
+    def with_ask(self, vector: np.ndarray, arm: int) -> "Pending":
+        return Pending(np.concatenate([self.vectors, vector]), (*self.arms, arm))
 
-    def without_nearest(self, rows: Tensor) -> "Pending":
+    def without_nearest(self, rows: np.ndarray) -> "Pending":
         """Each of the rows (n, d) settles the ask nearest to it, while any is left."""
+        if len(rows) >= len(self.arms):
+            return Pending(np.empty((0, rows.shape[1])), ())
         left = self
-        for row in rows[: len(self.arms)]:
-            left = left._without(int((left.vectors - row).norm(dim=-1).argmin()))
+        for row in torch.from_numpy(rows):
+            distances = (torch.from_numpy(left.vectors) - row).norm(dim=-1)
+            left = left._without(int(distances.argmin()))
         return left
 
     def without_arms(self, arms: list[int]) -> "Pending":
@@ -34,9 +38,9 @@ class Pending(NamedTuple):
 
     def counts(self, arm_count: int) -> Tensor:
         """(1, K): how many wait for each arm."""
-        arms = self.vectors.new_tensor([a for a in self.arms if a != NO_ARM], dtype=torch.int64)
-        return arms.bincount(minlength=arm_count).double().unsqueeze(0)
+        arms = np.array([arm for arm in self.arms if arm != NO_ARM], dtype=np.int64)
+        return torch.from_numpy(np.bincount(arms, minlength=arm_count)[None].astype(np.float64))
 
     def _without(self, place: int) -> "Pending":
-        vectors = torch.cat([self.vectors[:place], self.vectors[place + 1 :]])
+        vectors = np.delete(self.vectors, place, axis=0)
         return Pending(vectors, self.arms[:place] + self.arms[place + 1 :])

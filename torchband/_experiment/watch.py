@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from torchband._estimation.ridge import summary_of
 from torchband._experiment.log import Log
 from torchband._stopping.lack_of_fit import FALSE_ALARM_RATE, Scatter, contradicts_linearity
 from torchband._stopping.protocol import StopRule
@@ -27,21 +26,19 @@ def new_concerns(log: Log, stop: StopRule | None, known: list[str]) -> dict[str,
 
 
 def _seems_binary(log: Log) -> bool:
-    return log.is_binary and int(log.ridge.count) >= _BINARY_ROWS
+    return log.is_binary and log.count >= _BINARY_ROWS
 
 
 def _scatter(log: Log) -> Scatter:
-    summary = summary_of(log.ridge)
-    rows = int(summary.count)
-    rounding = float(summary.rounding) * rows**0.5
-    residual = max(float(summary.data_factor[-1, -1]) - rounding, 0.0) ** 2
+    residual_norm = max(log.summary.data_factor.numpy().item(-1) - log.residual_rounding, 0.0)
     counts = np.zeros(0)
     within = 0.0
     if log.ledger is not None:
         counts = log.ledger.tally.counts.numpy()
         counts = counts[counts > 0]
-        within = float(log.ledger.tally.squares.sum()) * (1 + _RELATIVE_ROUNDING)
-    return Scatter(residual - within, within, counts, singles=rows - int(counts.sum()))
+        within = float(log.ledger.tally.squares.numpy().sum()) * (1 + _RELATIVE_ROUNDING)
+    between = residual_norm * residual_norm - within
+    return Scatter(between, within, counts, singles=log.count - int(counts.sum()))
 
 
 def _misfit_message(log: Log, rule: str) -> str:

@@ -2,6 +2,7 @@
 
 Shapes are (..., d) and (..., d, d) as everywhere else, but results lie in memory with the trials
 last. Each torch call then runs along long contiguous rows, which is several times faster.
+A lone trial has no such rows, and takes the fewest calls instead.
 Nothing here reads a value back to the host.
 """
 
@@ -17,16 +18,20 @@ _MAX_ELEMENTWISE = 4096
 
 def trials_last(tensor: Tensor) -> Tensor:
     """A copy of (trials, ...) with the same shape and the fast layout."""
+    if tensor.shape[0] == 1:
+        return tensor.clone(memory_format=torch.contiguous_format)
     return tensor.movedim(0, -1).clone(memory_format=torch.contiguous_format).movedim(-1, 0)
 
 
 def take(tensor: Tensor, trials: Tensor) -> Tensor:
     """tensor[trials], in the fast layout."""
+    if trials.shape[0] == 1:
+        return tensor.index_select(0, trials)
     return tensor.movedim(0, -1).index_select(-1, trials).movedim(-1, 0)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
-    if left.ndim < 3:
+    if left.ndim < 3 or (_is_lone(left) and _is_lone(right)):
         return torch.linalg.vecdot(left, right)
     # A sum over the last axis would put the trials first again.
     return (left * right).movedim(0, -1).sum(-2).movedim(-1, 0)
@@ -43,12 +48,19 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """(trials, m, k), or one (m, k) for all trials, times (trials, k, n)."""
     trials, inner, columns = right.shape
+    if trials == 1 and _is_lone(left):
+        return torch.bmm(left if left.ndim == 3 else left.unsqueeze(0), right)
     if left.shape[-2] * inner * columns > _MAX_ELEMENTWISE:
         return left @ right
     rows = right.permute(1, 2, 0)
     if left.ndim == 2:
         return (left @ rows.flatten(1)).view(-1, columns, trials).permute(2, 0, 1)
     return _sum_of_products(left.permute(2, 1, 0).unsqueeze(2), rows).permute(2, 0, 1)
+
+
+def _is_lone(matrices: Tensor) -> bool:
+    """Whether (trials, m, k), or one (m, k) for all trials, holds a single matrix."""
+    return matrices.ndim == 2 or matrices.shape[0] == 1
 
 
 def _sum_of_products(left: Tensor, right: Tensor) -> Tensor:

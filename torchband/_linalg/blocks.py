@@ -10,6 +10,7 @@ import scipy  # its linalg loads on first use
 import torch
 from torch import Tensor
 
+from torchband._linalg.host import with_positive_diagonal
 from torchband._tracing import host_array, is_plain
 
 # Past this many rows, CUDA's batched QR takes one matrix at a time.
@@ -70,7 +71,7 @@ def _with_block_by_lapack(factor: np.ndarray, *parts: np.ndarray) -> np.ndarray:
         stacked[size : 2 * size] = factor
         _copy_side_by_side(rows, stacked[2 * size :])
         factor = scipy.linalg.lapack.dgeqrt(panel, stacked, overwrite_a=True)[0][:size]
-    return np.ascontiguousarray(np.where(factor.diagonal()[:, None] < 0, -factor, factor))
+    return np.ascontiguousarray(with_positive_diagonal(factor))
 
 
 def _copy_side_by_side(parts: list[np.ndarray], out: np.ndarray) -> None:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular, vector_norm
 
-from torchband._linalg import recycling
+from torchband._linalg import host, recycling
 from torchband._linalg.batched import substitute
 from torchband._linalg.blocks import fit_for_batched_qr, upper_factor
 from torchband._linalg.givens import add_rows_in_place
@@ -16,10 +16,14 @@ from torchband._tracing import host_array, is_plain
 _FEW_PROBLEMS = 16
 # From this many on, problems lie last in the CPU's memory, and torch runs along them.
 _MANY_PROBLEMS = 64
+_MOST_SMALL_ENTRIES = 2**12
 
 
 def triangularize(*blocks: Tensor) -> Tensor:
     """The (..., m, m) factor of row blocks (..., n, m), with a non-negative diagonal."""
+    if all(map(_is_small_host_matrix, blocks)):
+        stacked = np.concatenate([block.numpy() for block in blocks])
+        return torch.from_numpy(host.triangularize(stacked))
     batch = torch.broadcast_shapes(*(block.shape[:-2] for block in blocks))
     rows = torch.cat([block.expand(*batch, *block.shape[-2:]) for block in blocks], dim=-2)
     rows = fit_for_batched_qr(rows)
@@ -28,6 +32,11 @@ def triangularize(*blocks: Tensor) -> Tensor:
     rows = rows.gather(-2, order.unsqueeze(-1).expand_as(rows))
     missing = max(rows.shape[-1] - rows.shape[-2], 0)
     return upper_factor(torch.nn.functional.pad(rows, (0, 0, 0, missing)))
+
+
+def _is_small_host_matrix(block: Tensor) -> bool:
+    is_host_matrix = block.ndim == 2 and block.is_cpu and block.dtype == torch.float64
+    return is_host_matrix and is_plain(block) and block.numel() <= _MOST_SMALL_ENTRIES
 
 
 def add_row(factor: Tensor, row: Tensor) -> Tensor:

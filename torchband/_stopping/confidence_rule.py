@@ -62,6 +62,7 @@ class ConfidenceRule(Goal):
         self, evidence: Evidence, spectrum_of: Callable[[Tensor], Tensor]
     ) -> Certificate:
         fit = evidence.fit
+        spectrum_of = cache(spectrum_of)  # the noise's bound and the set mostly need the same one
         if evidence.noise_std is None:
             spectrum = spectrum_of(fit.factor)
             variance = thresholds.noise_variance_bound(
@@ -69,7 +70,7 @@ class ConfidenceRule(Goal):
             )
             bounded = fit.determined & evidence.scattered
         else:
-            variance = torch.full_like(fit.residual, evidence.noise_std**2)
+            variance = torch.full_like(fit.residual, evidence.noise_std).square()
             bounded = fit.determined
         confidence = Confidence(
             variance=torch.where(bounded, variance.clamp_min(SMALLEST_VARIANCE), torch.inf),

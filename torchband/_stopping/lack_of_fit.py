@@ -17,7 +17,7 @@ class Scatter(NamedTuple):
     within: float
     """The squares about each group's own mean."""
     counts: np.ndarray
-    """The n of each tallied group."""
+    """The n of each tallied group, at least 1."""
     singles: int
     """The other rows, each a group of its own."""
 
@@ -32,9 +32,14 @@ def contradicts_linearity(scatter: Scatter, noise_std: float | None) -> bool:
         level = growth - 2 * math.log(FALSE_ALARM_RATE)
         return bool(scatter.between > 2 * noise_std**2 * level)
     # For some λ with between ≥ 2λ·within: Σ [n log(1 + λ) − log(1 + n(1 + 2λ))] ≥ 2 log(16/α)
+    needed = 2 * math.log(len(_TILTS) / FALSE_ALARM_RATE)
+    rows = float(scatter.counts.sum()) + scatter.singles
+    # Most logs are cleared at once: log(1 + λ) < λ, and each group takes away over log 2.
+    least_growth = (len(scatter.counts) + scatter.singles) * math.log(2)
+    if rows * scatter.between < 2 * scatter.within * (needed + least_growth):
+        return False
     tilts = _TILTS[2 * _TILTS * scatter.within <= scatter.between]
-    rows = scatter.counts.sum() + scatter.singles
-    growth = np.log1p(np.outer(1 + 2 * tilts, scatter.counts)).sum(-1)
+    growth = np.log1p((1 + 2 * tilts)[:, None] * scatter.counts).sum(-1)
     growth += scatter.singles * np.log(2 + 2 * tilts)
     evidence = rows * np.log1p(tilts) - growth
-    return bool((evidence >= 2 * math.log(len(_TILTS) / FALSE_ALARM_RATE)).any())
+    return bool((evidence >= needed).any())

@@ -2,13 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchband._actions.frame import Frame
+from torchband._estimation.one_row import has_clear_rank
 from torchband._estimation.summary import Summary
-from torchband._linalg import batched
-from torchband._linalg.triangular import diagonal, has_full_rank, least_squares, triangularize
+from torchband._linalg import batched, host
+from torchband._linalg.triangular import diagonal, has_full_rank
 
 
 class LeastSquares(NamedTuple):
@@ -24,17 +26,22 @@ class LeastSquares(NamedTuple):
     """(trials,): whether G is invertible."""
 
     @classmethod
-    def from_summary(cls, summary: Summary, frame: Frame) -> "LeastSquares":
-        """One trial, from an unbatched estimator."""
-        x, y = summary.data_factor.unsqueeze(0).split(len(frame.matrix), dim=-1)
-        rows = triangularize(torch.cat([frame.features(x), y], dim=-1))
-        factor = rows[:, :-1, :-1]
-        residual = (rows[:, -1, -1] + summary.rounding * summary.count**0.5).square()
-        # A column that the change of frame cancels is rounding, however independent it looks.
-        uncancelled = (x.abs() @ frame.inverse[:, : frame.rank].abs()).norm(dim=-2)
-        survives = diagonal(factor) > pivot_rounding(torch.float64, frame.rank) * uncancelled
-        determined = has_full_rank(factor, summary.count) & survives.all(-1)
-        return cls(factor, least_squares(rows), residual, determined).filled()
+    def from_summary(cls, summary: Summary, frame: Frame, slack: float) -> "LeastSquares":
+        """One trial, from an unbatched estimator on the CPU. `slack` widens the residual's norm."""
+        data = summary.data_factor.numpy()
+        x, y = data[:, :-1], data[:, -1:]
+        to_frame = frame.inverse.numpy()[:, : frame.rank]
+        with np.errstate(all="ignore"):  # an overflow leaves nothing certified
+            rows = _factor_of(np.concatenate([x @ to_frame, y], axis=1))
+            residual = np.square(rows[-1:, -1] + slack)
+            # A column that the change of frame cancels is rounding, however independent it looks.
+            uncancelled = np.hypot.reduce(np.abs(x) @ np.abs(to_frame))
+        factor = rows[:-1, :-1]
+        survives = factor.diagonal() > pivot_rounding(torch.float64, frame.rank) * uncancelled
+        determined = survives.all() and _has_full_rank(factor, summary.count)
+        fields = (factor[None], host.least_squares(rows)[None], residual, np.array([determined]))
+        fit = cls(*map(torch.from_numpy, fields))
+        return fit if determined else fit.filled()
 
     def select(self, trials: Tensor) -> "LeastSquares":
         factor = self.factor if len(self.factor) == 1 else self.factor[trials]
@@ -99,6 +106,19 @@ class Moments(NamedTuple):
             residual=(self.energy - batched.dot(self.score, error)).clamp_min(0),
             determined=(count > 0).expand(len(truth)),
         )
+
+
+def _factor_of(rows: np.ndarray) -> np.ndarray:
+    """A frame of full rank is triangular, and so leaves a factor with no need of a QR."""
+    if host.is_triangular(rows):
+        return host.with_positive_diagonal(rows)
+    return host.triangularize(rows)
+
+
+def _has_full_rank(factor: np.ndarray, count: Tensor) -> bool:
+    if has_clear_rank(factor, torch.float64):
+        return True
+    return bool(has_full_rank(torch.from_numpy(factor), count))
 
 
 def pivot_rounding(dtype: torch.dtype, rank: int) -> float:

@@ -1,0 +1,78 @@
+"""What a user hands to an experiment, checked and in the order of its features."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchband import _checks, _frames
+from torchband._actions.builtin import action_set
+from torchband._actions.protocol import ActionSet
+from torchband._estimation.one_row import plain_numbers
+from torchband._estimation.ridge import name_features
+from torchband._experiment.log import Log
+from torchband._stopping.protocol import StopRule, require_within_bounds
+
+CPU = torch.device("cpu")
+
+
+class Inputs:
+    def __init__(self, log: Log, stop: StopRule | None) -> None:
+        self._log = log
+        self._stop = stop
+        self._dim = log.actions.dim
+
+    def measured(self, x: _checks.ArrayLike) -> np.ndarray:
+        """Actions that have a reward. The estimator checks their shape."""
+        rows = self._actions(x)
+        if rows.shape[-1:] == (self._dim,):
+            self._require_in_span("x", torch.from_numpy(rows))
+        return rows
+
+    def rewards(self, y: _checks.ArrayLike) -> np.ndarray:
+        rewards = _finite_array("y", y)
+        require_within_bounds(self._stop, "y", torch.from_numpy(rewards))
+        return rewards
+
+    def cancelled(self, x: _checks.ArrayLike) -> np.ndarray:
+        """(n, d)."""
+        rows = self._actions(x)
+        dim = self._dim
+        if rows.ndim > 2 or rows.shape[-1:] != (dim,):
+            raise ValueError(f"x must have shape ({dim},) or (n, {dim}), got {rows.shape}")
+        return rows.reshape(-1, dim)
+
+    def arms(self, arms: _checks.ArrayLike) -> Tensor:
+        """(K, d)."""
+        ordered = _frames.in_order("arms", arms, self._log.ridge.feature_names)
+        return _checks.arm_matrix(ordered, self._dim)
+
+    def offered(self, arms: _checks.ArrayLike) -> ActionSet:
+        """The arms of a single ask."""
+        vectors = self.arms(arms)
+        self._require_in_span("arms", vectors.to(CPU, torch.float64))
+        offered = action_set(self._dim, vectors, CPU)
+        name_features(self._log.ridge, arms)
+        return offered
+
+    def _actions(self, x: _checks.ArrayLike) -> np.ndarray:
+        return _finite_array("x", _frames.in_order("x", x, self._log.ridge.feature_names))
+
+    def _require_in_span(self, name: str, x: Tensor) -> None:
+        arms = self._log.actions.fixed_arms
+        is_restricted = self._stop is not None or self._log.keeps_record
+        if arms is None or not is_restricted or arms.frame.rank == arms.dim:
+            return
+        outside = ~arms.spans(x)
+        if outside.any():
+            raise ValueError(
+                f"{name} must lie in the span of the experiment's arms, where its stop rule "
+                f"works, got {x[outside][0].tolist()}; if that is right, add it to the arms"
+            )
+
+
+def _finite_array(name: str, value: _checks.ArrayLike) -> np.ndarray:
+    """A float64 copy. Anything but plain finite numbers goes the long way, which names a fault."""
+    array = plain_numbers(value)
+    if array is None or array.itemsize > 8 or not np.isfinite(array).all():
+        array = _checks.real_tensor(name, value, dtype=torch.float64, device=CPU).numpy(force=True)
+    return np.array(array, dtype=np.float64, order="C")
