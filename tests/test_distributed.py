@@ -4,7 +4,10 @@ import json
 import os
 import subprocess
 import sys
+import time
+from contextlib import contextmanager
 from datetime import timedelta
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -13,9 +16,13 @@ from helpers import close, python
 
 import torchband as tb
 from torchband._cli.main import main
+from torchband._cli.processes import process_group
+from torchband._simulation.distributed import _Ranks
 
+PATIENCE = 3  # seconds
 REQUESTS = [
     {"policy": tb.GreedyOFU(), "trials": 2500},
+    {"policy": tb.OFUL(), "trials": 2500, "bandit": tb.LinearBandit(arms=torch.eye(3))},
     {"policy": tb.GreedyOFU(), "trials": 50_001, "engine": "torch"},
     {"policy": tb.Uniform(), "trials": 3, "stop": tb.BestAction(0.9, 0.1), "engine": "torch"},
 ]
@@ -28,14 +35,21 @@ class Failing(tb.Policy):
         return context.actions.best(context.estimate), state
 
 
+class Slow(tb.Policy):
+    def act(self, state, context):
+        if context.round == 1:
+            time.sleep(PATIENCE + 2)
+        return context.actions.best(context.estimate), state
+
+
 def worker(rank, meeting_place):
     patience = timedelta(seconds=150)
     dist.init_process_group("gloo", f"file://{meeting_place}", patience, world_size=2, rank=rank)
     shared = {"bandit": tb.LinearBandit(3), "rounds": 60}
     for request in REQUESTS:
-        alone = tb.simulate(**shared, **request)
-        together = tb.simulate(**shared, **request, group=dist.group.WORLD)
-        for field in ("mse", "mse_stderr", "regret", "estimate", "answer", "stop_time"):
+        alone = tb.simulate(**shared | request)
+        together = tb.simulate(**shared | request, group=dist.group.WORLD)
+        for field in ("mse", "mse_stderr", "regret", "estimate", "answer", "stop_time", "pulls"):
             if getattr(alone, field) is not None:
                 close(getattr(together, field), getattr(alone, field), 1e-12)
 
@@ -43,6 +57,11 @@ def worker(rank, meeting_place):
     ridge = tb.Ridge(2).update(x[rank::2], y[rank::2]).all_reduce()
     close(ridge.estimate, [0.875, 1.375])
     assert ridge.count == 3
+
+    # One tile, so rank 1 has no work for longer than a collective may wait.
+    impatient = dist.new_group(timeout=timedelta(seconds=PATIENCE))
+    dist.barrier()
+    assert tb.simulate(policy=Slow(), trials=3, group=impatient, **shared).mse[-1] > 0
 
     shared |= {"trials": 60_000, "group": dist.group.WORLD}
     with pytest.raises(ValueError, match="seed must be the same on all ranks"):
@@ -83,6 +102,40 @@ def test_torchrun_gives_one_processs_result_once(tmp_path):
         close(
             torch.tensor(two["policies"][policy]["mse"], dtype=torch.float64), curves["mse"], 1e-12
         )
+
+
+def test_under_nccl_every_collective_is_on_the_jobs_device(monkeypatch):
+    gpu = torch.device("cuda", 1)
+    current, calls = [], []
+
+    @contextmanager
+    def device(chosen):
+        current.append(chosen)
+        yield
+        current.pop()
+
+    monkeypatch.setattr(torch.cuda, "device", device)
+    monkeypatch.setattr(dist, "get_rank", lambda group: 1)
+    monkeypatch.setattr(dist, "get_world_size", lambda group: 2)
+    monkeypatch.setattr(dist, "get_backend", lambda group: "nccl")
+    monkeypatch.setattr(dist, "all_gather_object", lambda *_: calls.append([*current]))
+    monkeypatch.setattr(dist, "all_reduce", lambda total, group: calls.append([*current, total]))
+    ranks = _Ranks(None, gpu)
+    ranks.exchange("settings")
+    ranks.add_up(Mock(to=lambda place: f"a tensor on {place}"))
+    assert calls == [[gpu], [gpu, "a tensor on cuda:1"]]
+
+
+def test_the_command_takes_its_gpu_before_it_joins_the_others(monkeypatch):
+    calls = []
+    monkeypatch.setenv("TORCHELASTIC_RUN_ID", "run")
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    monkeypatch.setattr("torchband._checks.available_device", torch.device)
+    monkeypatch.setattr(torch.cuda, "set_device", calls.append)
+    monkeypatch.setattr(dist, "init_process_group", calls.append)
+    monkeypatch.setattr(dist, "destroy_process_group", lambda: None)
+    with process_group("cuda"):
+        assert calls == [torch.device("cuda", 1), "nccl"]
 
 
 if __name__ == "__main__":

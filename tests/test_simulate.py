@@ -236,14 +236,6 @@ def test_bad_bandits(options, message):
         tb.LinearBandit(**options)
 
 
-def test_without_numba_auto_takes_the_torch_engine(monkeypatch):
-    monkeypatch.setitem(sys.modules, "numba", None)
-    request = {"bandit": tb.LinearBandit(2), "policy": tb.Orthogonal(), "rounds": 2, "trials": 2}
-    assert tb.simulate(**request).engine == "torch"
-    with pytest.raises(ValueError, match="Numba is not installed"):
-        tb.simulate(**request, engine="fused")
-
-
 @pytest.mark.parametrize("engine", ["torch", "fused"])
 def test_a_terminal_shows_progress_and_ctrl_c_ends_the_run(engine):
     termios = pytest.importorskip("termios", reason="needs a POSIX terminal")

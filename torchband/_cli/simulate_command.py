@@ -14,6 +14,7 @@ from torchband._cli.output import as_json, save_figure
 from torchband._cli.processes import process_group
 from torchband._linalg.batched import direction
 from torchband._random import seeded_generator
+from torchband._simulation import memory
 from torchband._simulation.run import Run
 from torchband._text import table
 
@@ -86,6 +87,7 @@ def _arms(options: Namespace) -> Tensor | None:
         return None
     count = _checks.integer("--arms", options.arms)
     dim = _checks.integer("dim", options.dim)
+    memory.require(torch.device("cpu"), memory.matrix_needs(dim, count))
     axes = torch.eye(min(count, dim), dim, dtype=torch.float64)
     generator = seeded_generator(options.seed, _ARMS_STREAM, axes.device)
     others = axes.new_empty(count - len(axes), dim).normal_(generator=generator)

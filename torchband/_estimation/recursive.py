@@ -53,18 +53,23 @@ class Fit(NamedTuple):
         )
 
     def updated(self, news: Innovation, overwrite: bool) -> "Fit":
-        """By Potter's square-root update, in O(d²).
+        """The error and the root, by Potter's square-root update, in O(d²).
 
         `overwrite` reuses the memory of `root`, which keeps it in the cache.
         """
         add_product = self.root.addcmul_ if overwrite else self.root.addcmul
         step = news.surprise / news.variance
         shrink = scaled(news.gain, (news.variance + news.variance.sqrt()).reciprocal())
-        return Fit(
+        return self._replace(
             error=self.error.addcmul(news.gain, step.unsqueeze(-1)),
             root=add_product(shrink.unsqueeze(-1), news.spread.unsqueeze(-2), value=-1),
+        )
+
+    def with_totals(self, news: Innovation) -> "Fit":
+        """The other two fields, which most policies never read."""
+        return self._replace(
             log_det=self.log_det + news.variance.log(),
-            objective=self.objective.addcmul(news.surprise, step),
+            objective=self.objective.addcdiv(news.surprise.square(), news.variance),
         )
 
     def updated_along_eigenvector(self, x: Tensor, noise: Tensor, eigenvalue: Tensor) -> "Fit":

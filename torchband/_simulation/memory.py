@@ -9,6 +9,10 @@ import torch
 
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
+# The frame, W₀, its factor and its root.
+_SQUARE_MATRICES = 4
+# As given, in the world, in the frame, and sorted to find the equal ones.
+_COPIES_OF_ARMS = 4
 
 
 def capacity(device: torch.device) -> int:
@@ -37,6 +41,15 @@ def _cgroup_limits() -> Iterator[int]:
             # A container may not see the folder, and "max" is no limit.
             with suppress(OSError, ValueError):
                 yield int((root / folder / name).read_text())
+
+
+def matrix_needs(dim: int, arm_count: int) -> dict[str, int]:
+    """What a job takes before its first trial, in the form that `require` reads."""
+    row = dim * torch.float64.itemsize
+    return {
+        f"the matrices of dim={dim}": _SQUARE_MATRICES * dim * row,
+        f"{arm_count:,} arms of dim={dim}": _COPIES_OF_ARMS * arm_count * row,
+    }
 
 
 def require(device: torch.device, needs: dict[str, int]) -> None:

@@ -16,9 +16,6 @@ from torchband._simulation.torch_engine.engine import TorchEngine
 from torchband._stopping.protocol import StopRule
 from torchband._worlds.protocol import Bandit
 
-# The float64 (d, d) matrices of a job: the frame, W₀, its factor and its root.
-_SQUARE_MATRICES = 4
-
 
 def simulate(
     bandit: Bandit,
@@ -97,7 +94,7 @@ def _require_memory(job: Job, engine: Engine) -> None:
     workers = min(worker_count(engine), ceil_div(job.trials, engine.tile_size))
     vector = job.dim * job.dtype.itemsize
     per_trial = 3 * vector + 8 if job.stop is None else 6 * vector + 40 * (job.dim + 1)
-    matrices = {f"the matrices of dim={job.dim}": _SQUARE_MATRICES * 8 * job.dim**2}
+    matrices = memory.matrix_needs(job.dim, job.arm_count)
     needs = {
         f"the results of trials={job.trials:,}": job.trials * per_trial,
         f"the curves of rounds={job.rounds:,}": job.rounds * 24 * (workers + 3),

@@ -5,13 +5,13 @@ from torchband._simulation.fused.lanes import (
     as_lanes,
     inlined,
     like,
-    log,
     maximum,
     minimum,
     sqrt,
     where,
 )
 from torchband._simulation.fused.linalg import dot, potter
+from torchband._simulation.fused.logarithm import log
 from torchband._simulation.fused.scope import OPTIMISTIC
 from torchband._simulation.fused.state import Fit, RewardRange, Settings, Trials, Turn, Workspace
 
@@ -33,7 +33,8 @@ def learn(settings: Settings, fit: Fit, work: Workspace, turn: Turn, residual: L
     step = surprise / variance
     for i in range(len(x)):
         error[i] += gain[i] * step
-    as_lanes(fit.objective)[turn.group] += surprise * step
+    if settings.noise_std < 0:
+        as_lanes(fit.objective)[turn.group] += surprise * step
     if settings.policy == OPTIMISTIC:
         as_lanes(fit.log_det)[turn.group] += log(variance)
     return variance

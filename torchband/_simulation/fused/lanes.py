@@ -189,7 +189,6 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 define(operator.gt, _greater)  # flags are lanes of 0 and 1
 define(abs, elementwise("fabs"))
 sqrt = kernel_function(elementwise("sqrt"))
-log = kernel_function(elementwise("log"))
 copysign = kernel_function(elementwise("copysign"))
 maximum = kernel_function(_choose_if(">"))
 minimum = kernel_function(_choose_if("<"))

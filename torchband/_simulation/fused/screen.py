@@ -14,13 +14,13 @@ from torchband._simulation.fused.lanes import (
     as_lanes,
     double,
     inlined,
-    log,
     maximum,
     minimum,
     outlined,
     sqrt,
     where,
 )
+from torchband._simulation.fused.logarithm import log
 from torchband._simulation.fused.state import Check, Screen
 
 _EPS = float(np.finfo(float).eps)

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchband import _registry
 from torchband._actions.protocol import ActionSet
-from torchband._estimation.recursive import Fit, estimated_noise_std
+from torchband._estimation.recursive import Fit, Innovation, estimated_noise_std
 from torchband._estimation.reward_range import RewardRange
 from torchband._estimation.tally import Tally
 from torchband._linalg.batched import dot, trials_last
 from torchband._policies.protocol import Context, checked_act
+from torchband._policies.reward_seeking import OFUL
 from torchband._simulation.job import Job
 from torchband._simulation.torch_engine.carry import Carry, World
 from torchband._simulation.widths import Widths
@@ -67,6 +68,9 @@ class Round:
         self._arms_with_widths = job.actions.fixed_arms if keeps_widths else None
         self._watches_rewards = job.watches_rewards
         self._builtin = _registry.name_of(job.policy, _registry.POLICIES) is not None
+        self._reads_totals = (
+            whole_fit or not self._builtin or job.noise_std is None or isinstance(job.policy, OFUL)
+        )
         self._isotropic = job.isotropic and not whole_fit
         self._regularizer_norm = job.regularizer.largest_eigenvalue
         self._prior_root = job.prior_root[:0, :0] if self._isotropic else job.prior_root
@@ -182,21 +186,24 @@ class Round:
         return _Pull(choice, x, reward, residual=reward - fitted, regret=best - mean)
 
     def _fitted(self, carry: Carry, pull: _Pull) -> Carry:
-        # A user's state might hold on to the root, and compiled code is slower in place.
-        overwrite = self._builtin and not torch.compiler.is_compiling()
         if self._isotropic:
             blocks = (carry.round // self._actions.dim).to(pull.x.dtype)
             eigenvalue = blocks + self._regularizer_norm
             fit = carry.fit.updated_along_eigenvector(pull.x, pull.residual, eigenvalue)
         else:
             news = carry.fit.innovation(pull.x, pull.residual)
-            fit = carry.fit.updated(news, overwrite)
+            fit = self._updated(carry.fit, news)
             if carry.widths is not None and self._arms_with_widths is not None:
                 carry = carry._replace(widths=carry.widths.updated(self._arms_with_widths, news))
         flat_fit = carry.flat_fit
         if flat_fit is not None:
-            flat_fit = flat_fit.updated(flat_fit.innovation(pull.x, pull.residual), overwrite)
+            flat_fit = self._updated(flat_fit, flat_fit.innovation(pull.x, pull.residual))
         return carry._replace(fit=fit, flat_fit=flat_fit)
+
+    def _updated(self, fit: Fit, news: Innovation) -> Fit:
+        # A user's state might hold on to the root, and compiled code is slower in place.
+        fit = fit.updated(news, overwrite=self._builtin and not torch.compiler.is_compiling())
+        return fit.with_totals(news) if self._reads_totals else fit
 
     def _recorded(self, carry: Carry, offered: ActionSet, pull: _Pull) -> Carry:
         if carry.moments is not None:
