@@ -2,7 +2,7 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import pytest
 import torch
@@ -11,6 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchband as tb
 from torchband._cli.main import main
 from torchband._simulation import memory, streams
+from torchband._simulation.torch_engine.round import Round
+from torchband._stopping import probably_best
 
 CPU = torch.device("cpu")
 
@@ -138,3 +140,24 @@ def test_a_run_keeps_its_tensors_on_one_device(arms):
     devices = {name: value.device.type for name, value in values.items() if torch.is_tensor(value)}
     assert "regularizer" in devices
     assert set(devices.values()) == {"meta"}
+
+
+def test_a_check_and_the_next_round_share_one_posterior(monkeypatch):
+    class Counted(probably_best.PosteriorRace):
+        def __init__(self, *arguments, **options):
+            races.append(self)
+            super().__init__(*arguments, **options)
+
+    def simulate():
+        races.clear()
+        bandit = tb.TableBandit(torch.eye(4), [0, 0.1, 0.2, 0.3])
+        return tb.simulate(bandit, tb.TopTwo(), rounds=30, trials=5, stop=tb.ProbablyBest(0, 1e-6))
+
+    races = []
+    monkeypatch.setattr(probably_best, "PosteriorRace", Counted)
+    shared = simulate()
+    count = len(races)
+    record = Round.record
+    monkeypatch.setattr(Round, "record", lambda *args: replace(record(*args), memo=None))
+    assert torch.equal(simulate().estimate, shared.estimate)
+    assert len(races) - count == 29

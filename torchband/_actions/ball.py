@@ -37,7 +37,7 @@ class Ball(ActionSet):
 
     def after_basis(self, round: Tensor, choice: Tensor) -> Tensor:
         past_basis = (round >= self.dim).to(choice.dtype)
-        return (choice.T * past_basis + axis(round, choice)[:, None]).T
+        return axis(round, choice)[:, None].addcmul(choice.T, past_basis).T
 
     def vector(self, choice: Tensor) -> Tensor:
         return choice

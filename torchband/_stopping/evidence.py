@@ -1,7 +1,7 @@
 """The data as stop rules see it."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,6 +36,8 @@ class ArmRecord:
     others: OtherRows | None = None
     pending: Tensor | None = None
     """(trials, K): asks that wait for a reward."""
+    memo: dict[object, Any] | None = None
+    """Where a rule may keep what it works out, for a policy that is shown the same data next."""
 
     @property
     def repeats_show_the_noise(self) -> Tensor:
@@ -45,7 +47,8 @@ class ArmRecord:
         return have_differed | (repeats >= _EXACT_REPEATS)
 
     def select(self, trials: Tensor) -> "ArmRecord":
-        return replace(self, tally=self.tally.select(trials), scattered=self.scattered[trials])
+        tally = self.tally.select(trials)
+        return replace(self, tally=tally, scattered=self.scattered[trials], memo=None)
 
 
 def rounding_squares(tally: Tally) -> Tensor:

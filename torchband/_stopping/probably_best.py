@@ -95,7 +95,12 @@ class ProbablyBest(Goal, Contested):
 
     def _quick_race(self, record: ArmRecord) -> PosteriorRace:
         """Without the levels of misfit that add little to δ. That can only lower the chance."""
-        return PosteriorRace(record, model_of(self), negligible=self.delta * _MINOR_SHARE)
+        settings = model_of(self), self.delta * _MINOR_SHARE
+        if record.memo is None:
+            return PosteriorRace(record, *settings)
+        if settings not in record.memo:
+            record.memo[settings] = PosteriorRace(record, *settings)
+        return record.memo[settings]
 
     def _ball(self, evidence: Evidence) -> CredibleBall:
         return CredibleBall(evidence, self.prior_precision, self.delta)

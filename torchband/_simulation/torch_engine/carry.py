@@ -54,6 +54,8 @@ class Carry(NamedTuple):
     pulls: Tensor | None
     squared_norms: Tensor | None
     """The largest action of a user's policy, kept on the device and checked at the end."""
+    memo: dict[object, Any] | None = None
+    """`ArmRecord.memo`, from a check of the rule until the next pull."""
 
     def of(self, trials: Tensor) -> "Carry":
         """Only for a policy with no state: there is no telling which of its axes are trials."""
@@ -65,6 +67,7 @@ class Carry(NamedTuple):
 
         per_trial = ("fit", "flat_fit", "moments", "reward_range", "live", "squared_norms")
         return self._replace(
+            memo=None,
             widths=None if self.widths is None else self.widths.select(trials),
             tally=None if self.tally is None else self.tally.select(trials),
             **{name: part(getattr(self, name)) for name in per_trial},

@@ -23,6 +23,7 @@ _COMPILED_STRIDE = 64
 _COPIES_OF_DRAWS = 3
 # Stopped trials are dropped once fewer than this share of those playing are live.
 _SHRINK_AT = 0.8
+_SHRINK_AT_WITH_TALLY = 0.97  # where one round costs far more than the dropping
 
 
 class TorchEngine:
@@ -113,6 +114,8 @@ class TorchTile:
             if end in fresh:
                 self._carry = self._round.with_fresh_widths(self._carry)
             if checks is not None and end in due:
+                if self._job.keeps_tally and not self._is_compiled:
+                    self._carry = self._carry._replace(memo={})
                 self._carry = checks.check(self._world, self._carry)
         return torch.cat(rows)
 
@@ -129,7 +132,8 @@ class TorchTile:
         # A compiled round would have to be compiled again for each new size.
         if self._is_compiled or self._carry.policy_state:
             return
-        if checks.remaining < _SHRINK_AT * len(checks.playing):
+        share = _SHRINK_AT_WITH_TALLY if self._job.keeps_tally else _SHRINK_AT
+        if checks.remaining < share * len(checks.playing):
             self._check_actions()
             kept = checks.drop_stopped()
             self._world = self._world.of(kept)

@@ -120,7 +120,11 @@ class Round:
         if carry.tally is None or arms is None:
             return None
         return ArmRecord(
-            arms=arms, tally=carry.tally, noise_std=self._noise_std, scattered=self.scattered(carry)
+            arms=arms,
+            tally=carry.tally,
+            noise_std=self._noise_std,
+            scattered=self.scattered(carry),
+            memo=carry.memo,
         )
 
     def _world(self, truth: Truth) -> World:
@@ -210,7 +214,9 @@ class Round:
             features = pull.x if offered.frame.is_identity else offered.in_frame(pull.choice)
             carry = carry._replace(moments=carry.moments.updated(features, pull.residual))
         if carry.tally is not None:
-            carry = carry._replace(tally=carry.tally.with_pulls(pull.choice, pull.reward))
+            carry = carry._replace(
+                tally=carry.tally.with_pulls(pull.choice, pull.reward), memo=None
+            )
         if carry.reward_range is not None:
             reward_range = carry.reward_range.with_rewards(pull.reward.unsqueeze(-1))
             carry = carry._replace(reward_range=reward_range)
