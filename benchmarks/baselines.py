@@ -1,12 +1,13 @@
-"""The same simulation without torchband. Each returns the MSE at every round.
+"""The same simulation without torchband. Each gives the MSE at every round.
 
-All record what `simulate` does: the squared error, its square and the regret.
+All record what `simulate` does: the squared error, its square and the regret. Those in JAX are
+compiled first, and return the function to time.
 """
 
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 Choose = Callable[[int, Tensor, Tensor], Tensor]
+Compiled = Callable[[], np.ndarray]
 
 
 def greedy(step: int, estimate: Tensor, gram: Tensor) -> Tensor:
@@ -54,7 +56,7 @@ def torch_loop(choose: Choose, dim: int, rounds: int, trials: int, device: str) 
     return torch.stack(records)[:, 0].cpu().numpy()
 
 
-def jax_scan(dim: int, rounds: int, trials: int, layout: str) -> np.ndarray:
+def jax_scan(dim: int, rounds: int, trials: int, layout: str) -> Compiled:
     """Greedy by Sherman–Morrison in a jitted `scan`.
 
     `layout` is "first" or "last", for where the trials lie, or "tiled": trials last, in tiles
@@ -63,13 +65,16 @@ def jax_scan(dim: int, rounds: int, trials: int, layout: str) -> np.ndarray:
     import jax
 
     tile = min(trials, 2000) if layout == "tiled" else trials
-    program = _jax_program(dim, rounds, tile, layout == "first")
-    keys = jax.random.split(jax.random.key(0), trials // tile)
+    keys = list(jax.random.split(jax.random.key(0), trials // tile))
+    program = _jax_program(dim, rounds, tile, layout == "first").lower(keys[0]).compile()
+    return partial(_on_threads, lambda key: np.asarray(program(key)[0]), keys)
+
+
+def _on_threads(play: Callable[[Any], np.ndarray], keys: list[Any]) -> np.ndarray:
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        return np.mean(list(pool.map(lambda key: np.asarray(program(key)[0]), keys)), axis=0)
+        return np.mean(list(pool.map(play, keys)), axis=0)
 
 
-@cache
 def _jax_program(dim: int, rounds: int, trials: int, trials_first: bool) -> Any:
     import jax
     import jax.numpy as jnp
@@ -109,25 +114,24 @@ def _jax_program(dim: int, rounds: int, trials: int, trials_first: bool) -> Any:
     return jax.jit(run)
 
 
-def jax_among_arms(policy: str, arms: Tensor, rounds: int, trials: int, tile: int) -> np.ndarray:
+def jax_among_arms(policy: str, arms: Tensor, rounds: int, trials: int, tile: int) -> Compiled:
     """OFUL or Thompson in float64, tiled as above, and with torchband's own methods.
 
     Those are Potter's update, widths by rank-one updates, and normals drawn in float32.
     """
     import jax
 
-    program = _jax_arms_program(policy, rounds, tile)
+    keys = list(jax.random.split(jax.random.key(0), trials // tile))
+    with jax.enable_x64(True):
+        program = _jax_arms_program(policy, rounds, tile).lower(keys[0], arms.numpy()).compile()
 
     def play(key: Any) -> np.ndarray:
         with jax.enable_x64(True):
             return np.asarray(program(key, arms.numpy())[0])
 
-    keys = jax.random.split(jax.random.key(0), trials // tile)
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        return np.mean(list(pool.map(play, keys)), axis=0)
+    return partial(_on_threads, play, keys)
 
 
-@cache
 def _jax_arms_program(policy: str, rounds: int, trials: int) -> Any:
     import jax
     import jax.numpy as jnp
@@ -192,16 +196,3 @@ def library_loop(dim: int, rounds: int, trials: int) -> np.ndarray:
             estimate = np.array([row[0] for row in model.predict_expectations(basis)])
             errors[trial, step] = np.square(estimate - theta).sum()
     return errors.mean(0)
-
-
-def noise_alone(rounds: int, trials: int, device: str) -> None:
-    """One float32 normal for each trial and round, from a torch generator on each thread."""
-
-    def draw(block: int) -> None:
-        generator = torch.Generator(device).manual_seed(block)
-        buffer = torch.empty(128, 1000, device=device)
-        for start in range(0, rounds, 128):
-            buffer[: rounds - start].normal_(generator=generator)
-
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        list(pool.map(draw, range(trials // 1000)))
