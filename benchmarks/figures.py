@@ -42,7 +42,8 @@ def paper() -> None:
 
 def actions() -> None:
     left, _ = tb.plot.side_by_side(dict(list(POLICIES.items())[:2]))
-    save("actions", left, "One trial in the plane: greedy learns θ along one direction only")
+    title = "Greedy repeats one action, and so learns θ along one direction only"
+    save("actions", left, f"{title}\nOne trial at d = 2. Actions lie on the grey unit circle.")
 
 
 def pulls() -> None:
@@ -83,8 +84,10 @@ def coverage() -> None:
 
 def ranking() -> None:
     data = ROOT / "examples" / "data"
-    study = tb.Study(pd.read_csv(data / "reaction_candidates.csv"), "yield", epsilon=2)
-    study.tell(pd.read_csv(data / "reaction_end.csv"))
+    candidates = pd.read_csv(data / "reaction_candidates.csv")
+    log = pd.read_csv(data / "reaction_end.csv")
+    study = tb.Study(candidates, "yield", epsilon=2, seed=len(log))  # as `torchband next` seeds it
+    study.tell(log)
     save("ranking", tb.plot.ranking(study), "")
 
 

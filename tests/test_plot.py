@@ -33,6 +33,16 @@ def test_error_and_regret_show_the_run_and_the_theory():
     )
 
 
+def test_the_bound_on_single_trials_is_a_region_and_the_legend_hides_nothing():
+    run = tb.simulate(tb.LinearBandit(2), tb.Orthogonal(), rounds=40, trials=64)
+    ax = tb.plot.error(run)
+    assert not any("Theorem 3" in label for label in lines(ax))
+    (region,) = (shape for shape in ax.collections if "Theorem 3" in shape.get_label())
+    lowest = region.get_paths()[0].vertices[:, 1].min()
+    assert lowest == pytest.approx(tb.theory.error_bound(2, 40, 0.05).item(), rel=1e-5)
+    assert ax.get_legend().get_window_extent().y1 < ax.xaxis.label.get_window_extent().y0
+
+
 def test_only_the_orthogonal_ellipse_shrinks_all_round():
     axes = tb.plot.side_by_side(
         {"greedy": tb.GreedyOFU(), "orthogonal": tb.Orthogonal()}, rounds=200
@@ -50,6 +60,16 @@ def test_pulls_and_stop_times():
     assert oracle == pytest.approx(tb.theory.best_arm_complexity(arms, theta).weights)
     assert tb.plot.stop_times(run).lines[0].get_ydata()[-1] == 1
     assert list(lines(tb.plot.error(run))) == ["simulation"]
+
+
+def test_a_policy_that_never_stops_leaves_the_axis_to_the_others():
+    options = {"rounds": 500, "trials": 8, "stop": tb.EstimateWithin(0.5, 0.05)}
+    bandit = tb.LinearBandit(theta=[5.0, 5.0])
+    greedy = tb.simulate(bandit, tb.GreedyOFU(), **options)
+    orthogonal = tb.simulate(bandit, tb.Orthogonal(), **options)
+    ax = tb.plot.stop_times({"greedy": greedy, "orthogonal": orthogonal})
+    assert ax.get_xlim()[1] == pytest.approx(1.05 * orthogonal.stop_time.max().item())
+    assert "simulation: none stopped in 500 rounds" in lines(tb.plot.stop_times(greedy))
 
 
 def test_tied_arms_are_drawn_without_an_oracle():

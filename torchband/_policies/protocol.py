@@ -19,7 +19,7 @@ class Context:
     """What is known before a round, for a batch of trials. Read it; do not write to it.
 
     Attributes:
-        estimate: (trials, d), the ridge estimate.
+        estimate: (trials, d), the ridge estimate; but see `Policy.least_squares`.
         root: (trials, d, d), a square root of W⁻¹ = root rootᵀ.
         log_det: (trials,), log det(W W₀⁻¹).
         noise_std: (trials,), the noise's sub-Gaussian constant, or an estimate if it is unknown.

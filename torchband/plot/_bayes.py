@@ -54,6 +54,7 @@ def ellipses(
         edge = outline(array(post.mean)[places], radius * root)
         ax.plot(*edge, _DASHES[index], color=color, linewidth=1.8, label=label)
     ax.plot(*array(comparison.estimate)[places], "+", color=THEORY, markersize=10, label="ridge")
+    ax.set_title(f"Two coefficients, with {100 * (1 - comparison.delta):g}% posterior ellipses")
     return legend(ax)
 
 
@@ -68,6 +69,7 @@ def intervals(comparison: "Comparison", *, ax: Axes | None = None) -> Axes:
     scale = array(comparison.posteriors["exact"].stddev)
     rows = np.arange(len(comparison.names))
     ax = prepared(ax, xlabel="Coefficient, in posterior standard deviations from zero")
+    ax.set_ylabel("Term: estimate ± s.d.")
     ax.axvline(0, color="0.5", linewidth=0.8)
     step = 0.6 / len(comparison.posteriors)
     for index, (label, post, color) in enumerate(series(comparison.posteriors)):

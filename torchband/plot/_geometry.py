@@ -90,5 +90,5 @@ def side_by_side(
             seed=seed,
             ax=ax,
         )
-        ax.set_title(label)
+        ax.set_title(label, fontsize="medium", fontweight="bold")
     return list(axes)

@@ -67,13 +67,19 @@ def stop_times(runs: Runs, *, ax: Axes | None = None) -> Axes:
     """The share of trials that have stopped by each round, with the observed error rate."""
     ax = prepared(ax, xlabel="Rounds", ylabel="Share of trials stopped", ylim=(-0.02, 1.02))
     drawn = list(series(named(runs, "simulation")))
-    end = 1.05 * max(_last_round(run) for _, run, _ in drawn)
+    # A policy that never stops would squeeze the others against the axis.
+    finishing = [run for _, run, _ in drawn if run.stopped is not None and run.stopped.any()]
+    end = 1.05 * max(map(_last_round, finishing or [run for _, run, _ in drawn]))
     for label, run, color in drawn:
         if run.stopped is None or run.stop_time is None or run.wrong is None:
             raise ValueError(f"runs must have a stop rule, got {label!r} without one")
         times, counts = np.unique(array(run.stop_time[run.stopped]), return_counts=True)
         shares = np.concatenate([[0], counts.cumsum() / len(run.stopped)])
-        verdict = f"{array(run.wrong).mean():.2%} wrong" if len(times) else "none stopped"
+        verdict = (
+            f"{array(run.wrong).mean():.2%} wrong"
+            if len(times)
+            else f"none stopped in {len(run.mse):,} rounds"
+        )
         edges, text = [0, *times, min(end, len(run.mse))], f"{label}: {verdict}"
         ax.step(edges, [*shares, shares[-1]], where="post", color=color, linewidth=2, label=text)
     ax.set_xlim(0, end)
