@@ -26,16 +26,18 @@ nav:
       - paper.md
   - Reference:
       - examples.md
-      - torchband: api/torchband.md
-      - torchband.bayes: api/bayes.md
-      - torchband.plot: api/plot.md
-      - torchband.theory: api/theory.md
+      - API: api/torchband.md
+      - API, bayes: api/bayes.md
+      - API, plot: api/plot.md
+      - API, theory: api/theory.md
   - Develop:
       - architecture.md
       - contributing.md
 
 not_in_nav: /examples/
-exclude_docs: /theme/*.py
+exclude_docs: |
+  /theme/*.py
+  __pycache__/
 
 validation:
   omitted_files: warn
@@ -76,6 +78,7 @@ plugins:
           paths: [.]
           options:
             docstring_section_style: list
+            extensions: [docs/theme/docstrings.py]
             filters: ["!^_"]
             members_order: source
             merge_init_into_class: true
