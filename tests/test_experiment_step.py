@@ -114,3 +114,74 @@ def test_extreme_rewards_raise_no_warning_of_numpys(scale, noise_std):
         experiment.tell(ARMS[arm], np.float64(scale) * float(ARMS[arm] @ THETA))
     assert experiment.ask().isfinite().all()
     assert experiment.count == 4
+
+
+class Ungated(tb.BestAction):
+    """Only the exact type has a gate."""
+
+
+@pytest.mark.parametrize("noise_std", [None, 0.3, 0.0])
+@pytest.mark.parametrize("arms", [ARMS, ARMS[[0, 1, 0, 2]], ARMS @ randn(3, 5), ARMS[:1], ARMS[:2]])
+def test_the_gate_delays_no_stop(arms, noise_std):
+    gated, plain = (
+        tb.Experiment(tb.LinGapE(), arms=arms, stop=kind(0.4, 0.05), noise_std=noise_std)
+        for kind in (tb.BestAction, Ungated)
+    )
+    noise = iter((0.0 if noise_std == 0 else 0.3) * randn(300))
+    while not plain.done:
+        assert not gated.done
+        x = gated.ask()
+        y = 0.7 * x.sum() + next(noise)
+        gated.tell(x, y)
+        plain.tell(x, y)
+    assert (gated.done, gated.answer, gated.accuracy) == (True, plain.answer, plain.accuracy)
+
+
+@pytest.mark.parametrize("noise_std", [None, 0.0])
+@pytest.mark.parametrize("origin", [2e3, 1.7e9])
+def test_terms_that_cancel_are_no_misfit(origin, noise_std):
+    arms = [[1, origin + k] for k in range(-3, 4)]
+    stop = tb.BestAction(0.1, 0.05)
+    experiment = tb.Experiment(tb.LinGapE(), arms=arms, stop=stop, noise_std=noise_std)
+    for x in arms * 6:
+        experiment.tell(x, x[1] - origin)
+    with pytest.warns(tb.MisfitWarning, match="not linear"):
+        experiment.tell([[1, origin + 0.5]] * 6 + arms * 6, [2.0] * 6 + list(range(-3, 4)) * 6)
+
+
+TIMES = [[1, 1.7e9], [1, 1.7e9 + 3600]]
+DOSES = [[1, 0.1], [1, 0.7]]
+
+
+@pytest.mark.parametrize(
+    ("arms", "row", "counts"),
+    [
+        (TIMES, [1, 1.7e9 + 60], [0, 0]),
+        (TIMES, [1, 1.7e9 + 1e-6], [1, 0]),
+        (TIMES, np.float32(TIMES[1]), [0, 1]),
+        (np.float32(TIMES), TIMES[1], [0, 1]),
+        (DOSES, np.float32(DOSES[1]).tolist(), [0, 1]),
+    ],
+)
+def test_a_row_counts_for_an_arm_only_if_they_differ_by_rounding(tmp_path, arms, row, counts):
+    tb.Experiment(tb.Uniform(), arms=arms, stop=Spy()).save(tmp_path / "saved")
+    spy = Spy()
+    tb.Experiment.load(tmp_path / "saved", stop=spy).tell(row, 2.5)
+    assert spy.seen.tally.counts.tolist() == [counts]
+
+
+def test_a_reward_too_large_to_tally_is_refused():
+    experiment = tb.Experiment(tb.TopTwo(), arms=ARMS, stop=tb.ProbablyBest(0.1, 0.05))
+    with pytest.raises(ValueError, match=r"y must be at most 1e\+100 in size.*-1e\+160"):
+        experiment.tell(ARMS[:2], [1.0, -1e160])
+    assert experiment.count == 0
+
+
+def test_a_few_zeros_and_ones_do_not_set_the_scale_of_the_noise():
+    experiment = tb.Experiment(tb.TopTwo(), arms=torch.eye(2), stop=tb.ProbablyBest(1, 0.05))
+    for arm in [0, 1] * 4 + [0]:
+        experiment.tell(torch.eye(2)[arm], arm)
+        assert not experiment.done
+    with pytest.warns(tb.MisfitWarning, match="0 or 1"):
+        experiment.tell([0, 1], 1)
+    assert (experiment.done, experiment.answer) == (True, 1)

@@ -42,7 +42,8 @@ class Design:
         is at least as good. They may bring in any arm. The same n always gives the same pulls.
         """
         n = _checks.integer("n", n, minimum=self._features.shape[1])
-        features, weights = self._features, self.weights.cpu()
+        features = self._features
+        weights = self.weights.cpu()
         starts = [_rounded(features, weights, n), *_random_starts(features, weights, n)]
         counts = best_after_exchanges(features, starts, self._metric)
         return counts.long().to(self.weights.device)
@@ -91,7 +92,8 @@ def optimal_design(
             MSE of least squares, and needs arms that span the space.
         efficiency: the least that must be certified.
     """
-    matrix, target = _checks.arm_matrix(arms), _checks.probability("efficiency", efficiency)
+    matrix = _checks.arm_matrix(arms)
+    target = _checks.probability("efficiency", efficiency)
     frame, basis = Frame.spanning(matrix.cpu())
     metric = None
     if _checks.one_of("criterion", criterion, ("D", "A")) == "A":
@@ -103,7 +105,8 @@ def optimal_design(
         metric = frame.inverse
     features = frame.features(matrix.cpu().double())
     weights = features.new_zeros(len(features)).index_fill(0, basis, 1 / frame.rank)
-    best, certified, polished = weights, 0.0, 0
+    best, certified = weights, 0.0
+    polished = 0
     for _ in range(_MOST_STEPS):
         whitened, importance = _whiten(features, weights, metric)
         sensitivity = whitened.square() @ importance
@@ -159,9 +162,8 @@ def _newton_proposal(
 def _line_search(
     features: Tensor, weights: Tensor, proposal: Tensor, metric: Tensor | None
 ) -> Tensor:
-    allowed = (
-        loss(features, weights, metric) + 1e-13
-    )  # the last steps gain less than the loss can resolve
+    # The last steps gain less than the loss can resolve.
+    allowed = loss(features, weights, metric) + 1e-13
     for halvings in range(50):
         trial = weights.lerp(proposal, 0.5**halvings)
         if loss(features, trial, metric) <= allowed:

@@ -99,12 +99,12 @@ def _settings(entries: dict[str, Tensor], own: dict[str, Tensor], settings: Sett
         return settings
     rank = round(stored["regularizer_rank"].item())
     forgetting = stored["forgetting"].item()
+    if abs(forgetting - 1) < _AVERAGING_ERROR:
+        forgetting = 1.0
     return replace(
         settings,
         regularizer=Regularizer(stored["regularizer"], stored["regularizer_factor"], rank),
-        forgetting=1.0
-        if abs(forgetting - 1) < _AVERAGING_ERROR
-        else checked_forgetting(forgetting),
+        forgetting=checked_forgetting(forgetting),
     )
 
 

@@ -66,7 +66,13 @@ class Experiment:
         self._seed = _checks.integer("seed", seed, minimum=0)
         names = _frames.column_names(arms)
         ridge = Ridge(self._actions.dim, regularizer, feature_names=names, device=CPU)
-        self._log = Log(self._actions, ridge, noise_std, keeps_record=needs_tally(policy, stop))
+        self._log = Log(
+            self._actions,
+            ridge,
+            noise_std,
+            keeps_record=needs_tally(policy, stop),
+            are_arms_single=self._arms is not None and self._arms.dtype == torch.float32,
+        )
         self._inputs = Inputs(self._log, stop)
         self._asker = Asker(self._log, policy, stop, self._seed)
         self._last_arms: Tensor | None = None

@@ -13,6 +13,7 @@ from torchband._experiment.log import Log
 from torchband._stopping.protocol import StopRule, require_within_bounds
 
 CPU = torch.device("cpu")
+_LARGEST_TALLIED = 1e100
 
 
 class Inputs:
@@ -25,11 +26,16 @@ class Inputs:
         """Actions that have a reward. The estimator checks their shape."""
         rows = self._actions(x)
         if rows.shape[-1:] == (self._dim,):
-            self._require_in_span("x", torch.from_numpy(rows))
+            self._require_in_span("x", rows)
         return rows
 
     def rewards(self, y: _checks.ArrayLike) -> np.ndarray:
-        rewards = _finite_array("y", y)
+        rewards = _finite_array("y", y).astype(np.float64, copy=False)
+        if self._log.keeps_record and np.abs(rewards).max(initial=0) > _LARGEST_TALLIED:
+            raise ValueError(
+                f"y must be at most {_LARGEST_TALLIED:g} in size, as the arms' tally sums its "
+                f"squares, got {rewards.flat[np.abs(rewards).argmax()]:g}; rescale it"
+            )
         require_within_bounds(self._stop, "y", torch.from_numpy(rewards))
         return rewards
 
@@ -39,7 +45,7 @@ class Inputs:
         dim = self._dim
         if rows.ndim > 2 or rows.shape[-1:] != (dim,):
             raise ValueError(f"x must have shape ({dim},) or (n, {dim}), got {rows.shape}")
-        return rows.reshape(-1, dim)
+        return rows.reshape(-1, dim).astype(np.float64)
 
     def arms(self, arms: _checks.ArrayLike) -> Tensor:
         """(K, d)."""
@@ -49,7 +55,7 @@ class Inputs:
     def offered(self, arms: _checks.ArrayLike) -> ActionSet:
         """The arms of a single ask."""
         vectors = self.arms(arms)
-        self._require_in_span("arms", vectors.to(CPU, torch.float64))
+        self._require_in_span("arms", vectors.cpu().numpy())
         offered = action_set(self._dim, vectors, CPU)
         name_features(self._log.ridge, arms)
         return offered
@@ -57,11 +63,12 @@ class Inputs:
     def _actions(self, x: _checks.ArrayLike) -> np.ndarray:
         return _finite_array("x", _frames.in_order("x", x, self._log.ridge.feature_names))
 
-    def _require_in_span(self, name: str, x: Tensor) -> None:
+    def _require_in_span(self, name: str, rows: np.ndarray) -> None:
         arms = self._log.actions.fixed_arms
         is_restricted = self._stop is not None or self._log.keeps_record
         if arms is None or not is_restricted or arms.frame.rank == arms.dim:
             return
+        x = torch.from_numpy(rows).double()
         outside = ~arms.spans(x)
         if outside.any():
             raise ValueError(
@@ -71,8 +78,12 @@ class Inputs:
 
 
 def _finite_array(name: str, value: _checks.ArrayLike) -> np.ndarray:
-    """A float64 copy. Anything but plain finite numbers goes the long way, which names a fault."""
+    """A copy in float64, or in float32 if it came so.
+
+    Anything but plain finite numbers goes the long way, which names a fault.
+    """
     array = plain_numbers(value)
     if array is None or array.itemsize > 8 or not np.isfinite(array).all():
-        array = _checks.real_tensor(name, value, dtype=torch.float64, device=CPU).numpy(force=True)
-    return np.array(array, dtype=np.float64, order="C")
+        array = _checks.real_tensor(name, value, device=CPU).numpy(force=True)
+    is_single = array.dtype.kind == "f" and array.itemsize < 8
+    return np.array(array, dtype=np.float32 if is_single else np.float64, order="C")

@@ -13,11 +13,16 @@ from torchband._estimation.tally import Tally
 from torchband._experiment.pending import NO_ARM, Pending
 from torchband._stopping.evidence import OtherRows
 
+# A difference in a feature is rounding below these shares of its range and size among the arms.
+_SHARE_OF_RANGE = 1e-5
+_SHARE_OF_SIZE = 1e-14
+
 
 class Ledger:
     """`keeps_others` tallies the settings that are no arm too, in memory that grows with them."""
 
-    def __init__(self, arms: Arms, keeps_others: bool) -> None:
+    def __init__(self, arms: Arms, keeps_others: bool, are_arms_single: bool) -> None:
+        self._are_arms_single = are_arms_single
         self._arms = arms
         self._keeps_others = keeps_others
         self.tally = Tally.zeros(1, len(arms), arms.vectors.device)
@@ -25,13 +30,13 @@ class Ledger:
         self._other_tally = Tally.zeros(1, 0, arms.vectors.device)
         self._other_places: dict[bytes, int] = {}
 
-    def identify(self, rows: np.ndarray, pending: Pending) -> list[int]:
+    def identify(self, rows: np.ndarray, pending: Pending, is_single: bool) -> list[int]:
         """The arm that has each row's features, or `NO_ARM`.
 
         Among arms with equal features it is the one that was asked for first, and failing that
-        the one that has been measured least.
+        the one that has been measured least. `is_single` says that the rows came in float32.
         """
-        candidates = self._copies(rows)
+        candidates = self._copies(rows, is_single)
         if all(len(copies) == 1 for copies in candidates):
             return [copies[0] for copies in candidates]
         waiting = list(pending.arms)
@@ -123,15 +128,28 @@ class Ledger:
         cells = self._other_rows.new_tensor(places, dtype=torch.int64)
         self._other_tally = Tally(*grown).with_rows(cells, torch.from_numpy(rewards))
 
-    def _copies(self, rows: np.ndarray) -> list[list[int]]:
-        """The arms that equal each row, exactly or else in single precision."""
+    def _copies(self, rows: np.ndarray, is_single: bool) -> list[list[int]]:
+        """The arms that equal each row, exactly or else but for rounding."""
         found = [self._exactly.get(key) for key in _keys(rows)]
         if all(found):
             return [copies for copies in found if copies]
         return [
-            copies or self._roughly.get(key) or [NO_ARM]
-            for copies, key in zip(found, _keys(_single(rows)), strict=True)
+            copies or self._rounding_of(row, self._roughly.get(key, []), is_single) or [NO_ARM]
+            for copies, row, key in zip(found, rows, _keys(_single(rows)), strict=True)
         ]
+
+    def _rounding_of(self, row: np.ndarray, arms: list[int], is_single: bool) -> list[int]:
+        """Of arms that equal the row in single precision, those that it cannot be told from."""
+        if not arms or is_single or self._are_arms_single:
+            return arms
+        distances = np.abs(self._arms.vectors.numpy()[arms] - row)
+        is_near = (distances <= self._tolerances).all(-1)
+        return [arm for arm, near in zip(arms, is_near, strict=True) if near]
+
+    @cached_property
+    def _tolerances(self) -> np.ndarray:
+        vectors = self._arms.vectors.numpy()
+        return _SHARE_OF_RANGE * np.ptp(vectors, axis=0) + _SHARE_OF_SIZE * np.abs(vectors).max(0)
 
     @cached_property
     def _exactly(self) -> dict[bytes, list[int]]:

@@ -1,6 +1,6 @@
 """All that an experiment has been told, as its rule and its policy see it.
 
-Rows come as float64 arrays. They are mostly single, and NumPy's calls cost less than torch's.
+Rows come as arrays. They are mostly single, and NumPy's calls cost less than torch's.
 """
 
 import math
@@ -20,12 +20,21 @@ from torchband._linalg import host
 from torchband._stopping.evidence import ArmRecord, Evidence
 from torchband._stopping.least_squares import LeastSquares
 
+# Fewer rewards than this can all be 0 or 1 on any scale of whole numbers.
+_BINARY_ROWS = 10
+
 
 class Log:
     """`keeps_record` says whether the rule or the policy reads the arms' tally."""
 
     def __init__(
-        self, actions: ActionSet, ridge: Ridge, noise_std: float | None, keeps_record: bool
+        self,
+        actions: ActionSet,
+        ridge: Ridge,
+        noise_std: float | None,
+        *,
+        keeps_record: bool,
+        are_arms_single: bool,
     ) -> None:
         regularizer_of(ridge).require_definite("in an experiment, whose first ask needs W⁻¹")
         self.actions = actions
@@ -34,12 +43,14 @@ class Log:
         self.keeps_record = keeps_record
         self.pending = Pending(np.empty((0, actions.dim)), ())
         arms = actions.fixed_arms
-        self.ledger = None if arms is None else Ledger(arms, keeps_others=keeps_record)
+        self.ledger = None if arms is None else Ledger(arms, keeps_record, are_arms_single)
         self._note_summary()
         self._note_range(RewardRange.empty(actions.frame.matrix.new_zeros(1)))
 
     def add(self, x: np.ndarray, y: np.ndarray, arm: _checks.ArrayLike | None) -> None:
-        """Record the rows, or raise and change nothing."""
+        """Record the rows, or raise and change nothing. x is in the precision it was given in."""
+        is_single = x.dtype == np.float32
+        x = x.astype(np.float64, copy=False)
         named = None
         if arm is not None:
             named = self.required_ledger().checked_indices(arm)
@@ -54,7 +65,7 @@ class Log:
         if self.given_noise_std is None:
             self._widen_range(rewards)
         if self.ledger is not None:
-            arms = self.ledger.identify(rows, self.pending) if named is None else named
+            arms = self.ledger.identify(rows, self.pending, is_single) if named is None else named
             self.ledger.add(rows, rewards, arms)
         if named is None:
             self.pending = self.pending.without_nearest(rows)
@@ -76,7 +87,10 @@ class Log:
         """How far rounding may have moved the norm of the residuals."""
         return self._rounding * math.sqrt(self.count)
 
-    def evidence(self) -> Evidence:
+    def fit(self) -> LeastSquares:
+        return LeastSquares.from_summary(self.summary, self.actions.frame, self.residual_rounding)
+
+    def evidence(self, fit: LeastSquares) -> Evidence:
         summary = self.summary
         noise_std = self.noise_std
         ridge_estimate = host.least_squares(summary.ridge_factor.numpy())
@@ -86,7 +100,7 @@ class Log:
             noise_std=None if noise_std is None else noise_std + self._rounding,
             scattered=self.scattered,
             ridge_estimate=torch.from_numpy(ridge_estimate[None]),
-            fit=LeastSquares.from_summary(summary, self.actions.frame, self.residual_rounding),
+            fit=fit,
             record=self.record(),
         )
 
@@ -138,4 +152,6 @@ class Log:
         is_given = self.given_noise_std is not None
         self.reward_range = seen
         self.is_binary = not is_given and bool(seen.binary)
-        self.scattered = seen.scattered | is_given
+        self.is_long_binary = self.is_binary and self.count >= _BINARY_ROWS
+        has_scale = self.is_long_binary or not self.is_binary
+        self.scattered = (seen.scattered & has_scale) | is_given

@@ -7,8 +7,6 @@ from torchband._stopping.lack_of_fit import FALSE_ALARM_RATE, Scatter, contradic
 from torchband._stopping.protocol import StopRule
 from torchband._warnings import BINARY_REWARDS
 
-# Fewer rewards than this can all be 0 or 1 on any scale of whole numbers.
-_BINARY_ROWS = 10
 # The tally and the triangular factor each round their own way.
 _RELATIVE_ROUNDING = 1e-9
 
@@ -17,20 +15,31 @@ def new_concerns(log: Log, stop: StopRule | None, known: list[str]) -> dict[str,
     """The message for each kind of concern that is not yet `known`."""
     concerns = {}
     has_bounds = stop is not None and stop.bounds is not None
-    if "binary" not in known and not has_bounds and _seems_binary(log):
+    if "binary" not in known and not has_bounds and log.is_long_binary:
         concerns["binary"] = BINARY_REWARDS
     is_at_risk = "misfit" not in known and stop is not None and stop.assumes_linear(log.actions)
-    if is_at_risk and contradicts_linearity(_scatter(log), log.noise_std):
+    if is_at_risk and _is_nonlinear(log):
         concerns["misfit"] = _misfit_message(log, type(stop).__name__)
     return concerns
 
 
-def _seems_binary(log: Log) -> bool:
-    return log.is_binary and log.count >= _BINARY_ROWS
+def _is_nonlinear(log: Log) -> bool:
+    if not contradicts_linearity(_scatter(log, log.residual_rounding), log.noise_std):
+        return False
+    rounding = log.residual_rounding * _cancellation(log.summary.data_factor.numpy())
+    return contradicts_linearity(_scatter(log, rounding), log.noise_std)
 
 
-def _scatter(log: Log) -> Scatter:
-    residual_norm = max(log.summary.data_factor.numpy().item(-1) - log.residual_rounding, 0.0)
+def _cancellation(data_factor: np.ndarray) -> float:
+    """(‖y‖ + Σ|c_j|‖X_j‖)/‖y‖: how far the terms of the fit, which round, exceed their sum."""
+    norms = np.hypot.reduce(data_factor)
+    scaled = data_factor / np.where(norms > 0, norms, 1.0)
+    coefficients = np.linalg.lstsq(scaled[:, :-1], scaled[:, -1], rcond=None)[0]
+    return 1 + float(np.abs(coefficients).sum())
+
+
+def _scatter(log: Log, rounding: float) -> Scatter:
+    residual_norm = max(log.summary.data_factor.numpy().item(-1) - rounding, 0.0)
     counts = np.zeros(0)
     within = 0.0
     if log.ledger is not None:

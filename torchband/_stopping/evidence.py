@@ -64,7 +64,8 @@ class Evidence:
         actions: the action set, whose methods turn directions into choices.
         rows: (), the number of rewards in each trial, as an integer tensor.
         noise_std: the noise's sub-Gaussian constant, or None if it is unknown.
-        scattered: (trials,), False while the noise is unknown and all rewards have been equal.
+        scattered: (trials,), False while the noise is unknown and all rewards have been equal,
+            or, in an experiment, have been fewer than ten and all 0 or 1.
         ridge_estimate: (trials, d), the estimate under the regularizer.
     """
 
