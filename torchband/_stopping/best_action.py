@@ -1,6 +1,5 @@
 """Stop once a good action is known, for every θ."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -75,18 +74,13 @@ def _best_arm(fit: LeastSquares, arms: Arms, confidence: Confidence) -> Certific
     mixture_variance = dot(inverse_z, inverse_z)  # ‖G⁻¹z‖²
 
     spectrum = confidence.spectrum_of(fit.factor)
-    rhos = _arm_rhos(spectrum).unsqueeze(-1)
-    levels = thresholds.mixture_level(spectrum, rhos, confidence.delta / len(_ARM_RHOS))
-    variances = sampling_variance.addcmul(rhos.unsqueeze(-1), mixture_variance)
-    narrowest = (variances * levels.unsqueeze(-1)).amin(0)
+    squared_widths = []
+    for rho in _ARM_RHOS:
+        level = thresholds.mixture_level(spectrum, rho, confidence.delta / len(_ARM_RHOS))
+        squared_widths.append(level.unsqueeze(-1) * (sampling_variance + rho * mixture_variance))
+    narrowest = torch.stack(squared_widths).amin(0)
     width = (confidence.variance.unsqueeze(-1) * narrowest).sqrt()
 
     # In a linear world a duplicate of the leader has its mean.
     greatest_lead = torch.where(arms.rivals(leader), estimated_lead + width, 0.0)
     return Certificate(leader, greatest_lead.amax(-1))
-
-
-def _arm_rhos(like: Tensor) -> Tensor:
-    """`_ARM_RHOS`, which are evenly spaced powers of 2, made on the device and not copied to it."""
-    first, last = math.log2(_ARM_RHOS[0]), math.log2(_ARM_RHOS[-1])
-    return torch.logspace(first, last, len(_ARM_RHOS), 2, dtype=like.dtype, device=like.device)
