@@ -145,7 +145,7 @@ def main() -> None:
     if options.without_fast:
         sys.modules["numba"] = None  # type: ignore[assignment]
     describe_machine()
-    report("Speed", HEADER, speeds(options.parts))
+    # First, as a child process starts with its parent's peak, which would hide its own.
     if "memory" in options.parts:
         sizes = (300_000, 3_000_000)
         report(
@@ -156,6 +156,7 @@ def main() -> None:
                 for kind in ("array", "tensor", "frame")
             ),
         )
+    report("Speed", HEADER, speeds(options.parts))
 
 
 if __name__ == "__main__":
