@@ -27,9 +27,13 @@ def measure(cases: list[Case], policy: tb.Policy, rule: tb.StopRule, **options: 
     ]
     stopped = torch.cat([run.stopped for run in runs])
     pulls = torch.cat([run.stop_time for run in runs]).double().mean()
-    wrong = sum(int(run.wrong.sum()) for run in runs)
-    unstopped = "" if stopped.all() else f"; {int((~stopped).sum())} did not stop"
-    return f"{pulls:,.0f} pulls; {wrong} of {len(stopped):,} wrong{unstopped}"
+    wrong = [int(run.wrong.sum()) for run in runs]
+    parts = [f"{pulls:,.0f} pulls", f"{sum(wrong):,} of {len(stopped):,} wrong"]
+    if len(runs) > 1 and any(wrong):
+        parts.append(f"{max(wrong)} of {len(runs[0].stopped)} on the worst table")
+    if not stopped.all():
+        parts.append(f"{int((~stopped).sum())} did not stop")
+    return "; ".join(parts)
 
 
 def nonlinear_worlds(grids: Path | None) -> list[tuple[list[Case], int]]:
@@ -99,7 +103,7 @@ def other_settings(grids: Path | None) -> None:
 
 def uneven_noise(grids: Path | None) -> None:
     groups = [
-        ([worlds.noisy_good_cells(3, 4, good, seed) for seed in range(10, 16)], 100)
+        ([worlds.noisy_good_cells(3, 4, good, seed) for seed in range(10, 16)], 300)
         for good in (1, 3)
     ]
     groups += [([case], 500) for case in worlds.real_tables()]
