@@ -137,3 +137,11 @@ def test_a_refused_update_leaves_no_names():
     with pytest.raises(ValueError, match="x must have shape"):
         ridge.update(pd.DataFrame(COLUMNS), [1, 2])
     assert ridge.feature_names is None
+
+
+def test_named_tuples_are_matched_by_their_fields():
+    log = pd.DataFrame({"sugar": [0.0, 1.0], "salt": [1.0, 0.0]})
+    rows = list(log.itertuples(index=False))
+    ridge = tb.Ridge(2, 0, feature_names=["salt", "sugar"]).update(rows, [5, 1])
+    close(ridge.estimate, [5, 1])
+    close(ridge(rows[0]), 5)

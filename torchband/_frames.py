@@ -34,7 +34,11 @@ def in_order(name: str, value: Any, names: Sequence[str] | None) -> Any:
     """
     if names is None or isinstance(value, _ARRAYS):
         return value
-    if is_list_of_rows(value):
+    if _has_fields(value, names):
+        return [getattr(value, label) for label in names]
+    if is_list_of_rows(value) or (
+        isinstance(value, list) and value and _has_fields(value[0], names)
+    ):
         return [in_order(name, row, names) for row in value]
     labelled = columns(value) or []
     given = tuple(str(label) for label, _ in labelled)
@@ -77,6 +81,11 @@ def columns(value: Any) -> list[tuple[Any, Any]] | None:
 def is_list_of_rows(value: Any) -> bool:
     """Whether `value` is a list of labelled rows, such as `frame.to_dict("records")`."""
     return isinstance(value, list | tuple) and len(value) > 0 and columns(value[0]) is not None
+
+
+def _has_fields(value: Any, names: Sequence[str]) -> bool:
+    """Whether a named tuple has just these names. Others may be made up, as by `itertuples`."""
+    return isinstance(value, tuple) and set(getattr(value, "_fields", ())) == set(names)
 
 
 def _require_same_names(name: str, given: Sequence[str], names: Sequence[str]) -> None:
