@@ -60,9 +60,9 @@ def scaling(options: Namespace) -> None:
     settings = [
         ("fused", tb.GreedyOFU(), {"arms": 0, "trials": 16_384, "rounds": 600}),
         ("fused", tb.OFUL(), {"arms": 100, "trials": 2048, "rounds": 300}),
-        ("fused", tb.LinGapE(), {"arms": 100, "trials": 512, "rounds": 100}),
-        ("torch", tb.GreedyOFU(), {"arms": 0, "trials": 100_000, "rounds": 32}),
-        ("torch", tb.OFUL(), {"arms": 100, "trials": 1000, "rounds": 100}),
+        ("fused", tb.LinGapE(), {"arms": 100, "trials": 512, "rounds": 50}),
+        ("torch", tb.GreedyOFU(), {"arms": 0, "trials": 50_000, "rounds": 128}),
+        ("torch", tb.OFUL(), {"arms": 100, "trials": 1000, "rounds": 50}),
     ]
 
     def work(engine: str, policy: tb.Policy, arms: int, **size: int) -> Work:
@@ -72,15 +72,23 @@ def scaling(options: Namespace) -> None:
     def rows() -> Iterator[Row]:
         for engine, policy, size in settings:
             sizes = {name: size | {name: 10 * count} for name, count in size.items() if count}
-            sizes["base"] = size
             works = {name: work(engine, policy, **each) for name, each in sizes.items()}
+            # As long as the others, since a short run more often falls in a quiet spell.
+            works["ten runs"] = partial(_ten_times, work(engine, policy, **size))
             times = fastest(works, repeats=2)
-            growth = [times[name] / times["base"] if name in times else "" for name in size]
+            growth = [
+                10 * times[name] / times["ten runs"] if name in times else "" for name in size
+            ]
             start = ", ".join(f"{count:,} {name}" for name, count in size.items() if count)
             yield [engine, type(policy).__name__, start, *growth]
 
     header = ["Engine", "Policy", "From", "10× arms", "10× trials", "10× rounds"]
     report("Ten times the work: time over the first size's", header, rows())
+
+
+def _ten_times(work: Work) -> None:
+    for _ in range(10):
+        work()
 
 
 def memory(options: Namespace) -> None:
