@@ -13,6 +13,7 @@ from torchband._simulation.fused.lanes import (
     double,
     inlined,
     like,
+    on_stack,
     outlined,
     prefetch,
     sum_lanes,
@@ -44,7 +45,10 @@ def _kernel_for(action_set: ModuleType, name: str) -> Kernel:
             assume(trials.fit.columns.shape[2] == len(unroll))
             assume(len(work.action) == len(unroll))
             assume(len(work.features) == len(unroll))
-            assume(len(work.spread) == len(unroll))
+            assume(trials.axes.shape[2] == len(unroll))
+        spread = on_stack(work.spread, unroll)
+        gain = on_stack(work.gain, unroll)
+        work = Workspace(work.action, work.features, spread, gain, work.moments)
         for group in range(len(trials.theta)):
             live = as_lanes(trials.live)[group]
             if not any_lane(live):

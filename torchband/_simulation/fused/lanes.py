@@ -45,6 +45,15 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
 
 
+def _keep_loops_whole(function: Any) -> None:
+    """Numba optimises a function before inlining it, and a loop is unrolled only once.
+
+    So that is left to the kernel, which may know d.
+    """
+    if "alwaysinline" in function.attributes:
+        function.attributes.add("optsize")
+
+
 @intrinsic
 def as_lanes(_: Any, array: Any) -> Any:
     """View a C-contiguous array (..., WIDTH) as an array (...) of lanes."""
@@ -53,6 +62,7 @@ def as_lanes(_: Any, array: Any) -> Any:
     result = types.Array(LanesType(array.dtype), array.ndim - 1, "C", aligned=False)
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        _keep_loops_whole(builder.function)
         source = context.make_array(array)(context, builder, args[0])
         view = context.make_array(result)(context, builder)
         shape = cgutils.unpack_tuple(builder, source.shape)[:-1]
@@ -66,6 +76,25 @@ def as_lanes(_: Any, array: Any) -> Any:
         return view._getvalue()
 
     return result(array), generate
+
+
+@intrinsic
+def on_stack(_: Any, array: Any, unroll: Any) -> Any:
+    """An uninitialised twin of `array` (len(unroll), WIDTH), or itself if `unroll` is empty.
+
+    No other array can overlap the twin, so the compiler may keep it in registers.
+    """
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if not len(unroll):
+            return args[0]
+        twin = context.make_array(array)(context, builder, args[0])
+        rows = ir.ArrayType(context.get_value_type(LanesType(array.dtype)), len(unroll))
+        twin.data = builder.bitcast(cgutils.alloca_once(builder, rows), twin.data.type)
+        twin.shape = builder.insert_value(twin.shape, twin.nitems.type(len(unroll)), 0)
+        return twin._getvalue()
+
+    return array(array, unroll), generate
 
 
 @intrinsic
@@ -129,6 +158,7 @@ def define(function: Any, emit: Callable[..., Any], returns: Any = None) -> Any:
     @lower_builtin(function, LanesType, types.VarArg(types.Any))
     @lower_builtin(function, types.Number, LanesType)
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _keep_loops_whole(builder.function)
         lanes = first_lanes(signature.args)
         pairs = zip(args, signature.args, strict=True)
         return emit(builder, *(_as_vector(context, builder, *pair, lanes) for pair in pairs))
@@ -189,6 +219,7 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 define(operator.gt, _greater)  # flags are lanes of 0 and 1
 define(abs, elementwise("fabs"))
 sqrt = kernel_function(elementwise("sqrt"))
+multiply_add = kernel_function(elementwise("fmuladd"))
 copysign = kernel_function(elementwise("copysign"))
 maximum = kernel_function(_choose_if(">"))
 minimum = kernel_function(_choose_if("<"))

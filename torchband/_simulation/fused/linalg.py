@@ -14,6 +14,7 @@ from torchband._simulation.fused.lanes import (
     inlined,
     like,
     maximum,
+    multiply_add,
     outlined,
     sqrt,
     where,
@@ -27,7 +28,8 @@ _MOST_SWEEPS = 30
 def dot(left: LaneArray, right: LaneArray) -> Lanes:
     result = left[0] * right[0]
     for i in range(1, len(left)):
-        result += left[i] * right[i]
+        # Spelt out, or unrolling would change which product is rounded.
+        result = multiply_add(left[i], right[i], result)
     return result
 
 

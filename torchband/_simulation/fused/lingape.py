@@ -16,6 +16,9 @@ from torchband._simulation.fused.lanes import (
 from torchband._simulation.fused.linalg import dot, gather, keep_best, row_dot
 from torchband._simulation.fused.state import Arms, Separation
 
+# A matrix of lanes outgrows the first cache, so each row serves this many arms while it is there.
+_BLOCK = 8
+
 
 @outlined
 def informative_arm(vectors: ndarray, columns: LaneArray, spread: LaneArray) -> Lanes:
@@ -41,7 +44,6 @@ def separating_arm(arms: Arms, estimate: LaneArray, columns: LaneArray, round: i
     _take_covariance(work, columns)
     covariance = as_lanes(work.covariance)
     doubt = as_lanes(work.doubt)  # at first the rewards
-    influence = as_lanes(work.influence)
 
     top = like(estimate[0], -math.inf)
     leader = like(top, 0)
@@ -50,15 +52,13 @@ def separating_arm(arms: Arms, estimate: LaneArray, columns: LaneArray, round: i
         top, leader = keep_best(top, leader, doubt[arm], arm)
     as_lanes(arms.choice)[0] = leader
     gather(features, arms.choice[0], work.leader)
-    for i in range(len(covariance)):
-        as_lanes(work.leader_influence)[i] = dot(as_lanes(work.leader), covariance[i])
+    _take_influence(work, features)
 
     most_doubt = like(top, work.tiny)
     for arm in range(len(features)):
         variance = like(top, 0)
         is_rival = like(top, 0)
         for i in range(len(covariance)):
-            influence[arm, i] = row_dot(features[arm], covariance[i])
             difference, solved = _against_leader(work, features, arm, i)
             variance += solved * (difference + rho * solved)
             is_rival = maximum(is_rival, abs(difference))
@@ -92,37 +92,62 @@ def _against_leader(work: Separation, features: ndarray, arm: int, i: int) -> tu
 
 
 @inlined
+def _take_influence(work: Separation, features: ndarray) -> None:
+    """G⁻¹x for each arm, and for the leader."""
+    covariance = as_lanes(work.covariance)
+    for i in range(len(covariance)):
+        as_lanes(work.leader_influence)[i] = dot(as_lanes(work.leader), covariance[i])
+    for first in range(0, len(features), _BLOCK):
+        for i in range(len(covariance)):
+            for arm in _block(first, features):
+                as_lanes(work.influence)[arm, i] = row_dot(features[arm], covariance[i])
+
+
+@inlined
 def _sum_rates(work: Separation, features: ndarray, most_doubt: Lanes, rho: float) -> None:
     """Σ weight · (z + 2ρG⁻¹z)(G⁻¹z)ᵀ over the rivals."""
     rates = as_lanes(work.rates)
-    weighted = as_lanes(work.root)[0]  # which has served its purpose
+    weights = as_lanes(work.doubt)  # this and the next replace what has served its purpose
+    weighted = as_lanes(work.variances)
+    for arm in range(len(features)):
+        weight = weights[arm] / most_doubt
+        for _ in range(work.squarings):
+            weight *= weight
+        weights[arm] = weight / as_lanes(work.variances)[arm]
     for i in range(len(rates)):
         for j in range(len(rates)):
             rates[i, j] = like(most_doubt, 0)
-    for arm in range(len(features)):
-        weight = as_lanes(work.doubt)[arm] / most_doubt
-        for _ in range(work.squarings):
-            weight *= weight
-        weight /= as_lanes(work.variances)[arm]
-        for j in range(len(rates)):
-            weighted[j] = _against_leader(work, features, arm, j)[1] * weight
+    for first in range(0, len(features), _BLOCK):
         for i in range(len(rates)):
-            difference, solved = _against_leader(work, features, arm, i)
-            inflated = difference + rho * solved + rho * solved
+            for arm in _block(first, features):
+                difference, solved = _against_leader(work, features, arm, i)
+                weighted[arm] = weights[arm] * (difference + rho * solved + rho * solved)
             for j in range(len(rates)):
-                rates[i, j] += weighted[j] * inflated
+                rate = rates[i, j]
+                for arm in _block(first, features):
+                    rate += weighted[arm] * _against_leader(work, features, arm, j)[1]
+                rates[i, j] = rate
 
 
 @inlined
 def _greatest_gain(work: Separation, features: ndarray) -> Lanes:
     rates = as_lanes(work.rates)
     influence = as_lanes(work.influence)
+    gains = as_lanes(work.doubt)
     top = like(rates[0, 0], -math.inf)
     choice = like(top, 0)
-    for arm in range(len(features)):
-        gain = like(top, 0)
+    for first in range(0, len(features), _BLOCK):
+        for arm in _block(first, features):
+            gains[arm] = like(top, 0)
         for i in range(len(rates)):
-            gain += row_dot(features[arm], rates[i]) * influence[arm, i]
-        gain /= 1 + row_dot(features[arm], influence[arm])
-        top, choice = keep_best(top, choice, gain, arm)
+            for arm in _block(first, features):
+                gains[arm] += row_dot(features[arm], rates[i]) * influence[arm, i]
+        for arm in _block(first, features):
+            gain = gains[arm] / (1 + row_dot(features[arm], influence[arm]))
+            top, choice = keep_best(top, choice, gain, arm)
     return choice
+
+
+@inlined
+def _block(first: int, features: ndarray) -> range:
+    return range(first, min(first + _BLOCK, len(features)))

@@ -10,7 +10,7 @@ from torchband._simulation.fused.lanes import WIDTH, Lanes, inlined, kernel_func
 
 # log m = 2 atanh s = 2s Σ s²ᵏ/(2k + 1), for s = (m − 1)/(m + 1). With m within a factor √2 of 1,
 # s² < 0.03, and further terms are below the rounding of float64.
-_SERIES = tuple(2 / (2 * k + 1) for k in reversed(range(10)))
+_TERMS = 10
 
 
 def _bits(builder: Any, values: Any) -> tuple[Any, np.finfo]:
@@ -43,6 +43,6 @@ def log(value: Lanes) -> Lanes:
     ratio = (mantissa - 1) / (mantissa + 1)
     square = ratio * ratio
     series = like(square, 0)
-    for coefficient in _SERIES:
-        series = series * square + coefficient
+    for term in range(_TERMS - 1, -1, -1):
+        series = series * square + 2 / (2 * term + 1)
     return (_exponent(value) + high) * math.log(2) + series * ratio
