@@ -137,8 +137,17 @@ def _errors(path: Path) -> np.ndarray:
 
 
 SECTIONS = [
-    *(paper, arms, lingape, studies, policies, dimensions),
-    *(stop_rules, scaling, memory, command, vectorised),
+    paper,
+    arms,
+    lingape,
+    studies,
+    policies,
+    dimensions,
+    stop_rules,
+    scaling,
+    memory,
+    command,
+    vectorised,
 ]
 
 if __name__ == "__main__":
