@@ -89,7 +89,10 @@ class PosteriorRace:
         wrong = tails.sum(-1)
         # Each level counts by its part in the chance, which its rivals share.
         weights = self._posterior.weights / wrong.clamp_min(1)
-        doubt = (weights.unsqueeze(1) @ tails).squeeze(1)
+        chances = (weights.unsqueeze(1) @ tails).squeeze(1)
+        # Squared, or a crowd of unlikely rivals would draw the pulls that the likeliest need.
+        greatest = chances.amax(-1, keepdim=True).clamp_min(torch.finfo(chances.dtype).tiny)
+        doubt = (chances / greatest).square()
         variances = self._posterior.spread.variances
         variances = ((weights * wrong * self._posterior.scale).unsqueeze(1) @ variances).squeeze(1)
         return Contest(self.leader, doubt, variances, self._begun)
