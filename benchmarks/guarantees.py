@@ -92,7 +92,7 @@ def best_arm() -> None:
     instances["Soare(4, 0.3, 2)"] = soare(4, 0.3)
     instances["e₁, e₂, e₃; θ = (0.9, 0.5, 0.5)"] = torch.eye(3), torch.tensor([0.9, 0.5, 0.5])
     instances["e₁, …, e₂₀; θ = 0.5e₁"] = torch.eye(20), 0.5 * torch.eye(20)[0]
-    instances["e₁, …, e₂₀; θ from 0 to 9.5"] = torch.eye(20), torch.arange(20) / 2
+    instances["e₁, …, e₂₀; θ = (0, 0.5, …, 9.5)"] = torch.eye(20), torch.arange(20) / 2
     for count, dim in (20, 4), (50, 8):
         arms, theta = torch.randn(count + 1, dim, generator=generator).split(count)
         instances[f"{count} random unit arms, d = {dim}"] = (
