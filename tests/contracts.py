@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import close
+from helpers import close, needs_compile
 from test_devices import job_for, play_strictly
 
 import torchband as tb
@@ -73,6 +73,7 @@ class WorldContract:
         assert play_strictly(job).is_meta
 
     @pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore:Guards may run")
+    @needs_compile
     def test_it_compiles_to_one_graph(self, graphs):
         compiled = self.run(compile=True)
         assert len(graphs) == 1

@@ -4,11 +4,17 @@ import math
 import subprocess
 import sys
 
+import pytest
 import torch
 
 import torchband as tb
+from torchband._simulation.torch_engine.compiling import OLDEST_TORCH
 
 BALL_POLICIES = [tb.Orthogonal(), tb.GreedyOFU(), tb.OFUL(), tb.Thompson(), tb.Uniform()]
+
+needs_compile = pytest.mark.skipif(
+    torch.__version__ < OLDEST_TORCH, reason=f"compile=True needs torch {OLDEST_TORCH}"
+)
 
 
 def name(value):

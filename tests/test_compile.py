@@ -1,13 +1,15 @@
 import pytest
 import torch
-from helpers import Alternating, close, name
+from helpers import Alternating, close, name, needs_compile
 from test_devices import CASES, RULES
 
 import torchband as tb
-from torchband._simulation.torch_engine import compiling
 
 # Torch's compiler imports modules that torch itself has deprecated, and dislikes Python 3.13.0.
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore:Guards may run")
+pytestmark = [
+    needs_compile,
+    pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore:Guards may run"),
+]
 
 
 @pytest.fixture
@@ -39,20 +41,6 @@ def test_off_the_cpu_one_graph_plays_a_round_with_no_loop(graphs, policy, arms):
     bandit = tb.LinearBandit(3, arms=arms)
     tb.simulate(bandit, policy, rounds=10, trials=9, device="meta", compile=True)
     assert len(graphs) == 1
-    assert "while_loop" not in graphs[0].code
-
-
-def test_older_torch_compiles_a_round_at_a_time_past_its_limit_of_variants(graphs, monkeypatch):
-    monkeypatch.setattr(compiling, "_IS_RECENT_TORCH", False)
-    with torch._dynamo.config.patch(cache_size_limit=1):
-        for dim in (2, 3):
-            eager, compiled = (
-                tb.simulate(tb.LinearBandit(dim), Alternating(), rounds=70, trials=9, compile=flag)
-                for flag in (False, True)
-            )
-            close(compiled.mse, eager.mse, 1e-5)
-        assert torch._dynamo.config.cache_size_limit == 1
-    assert len(graphs) == 2
     assert "while_loop" not in graphs[0].code
 
 

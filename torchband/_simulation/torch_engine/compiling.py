@@ -1,6 +1,5 @@
 """Stretches of rounds under `torch.compile`."""
 
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -15,18 +14,20 @@ from torchband._simulation.torch_engine.round import Play, in_turn
 
 # Each combination of policy, shape and dtype is compiled once. Torch's default allows only 8.
 _MOST_VARIANTS = 256
-# From this version on, torch compiles the loop, and takes a limit of variants for each function.
-_IS_RECENT_TORCH = torch.__version__ >= "2.13"
-_GLOBAL_LIMIT_LOCK = threading.Lock()
+# The oldest version known to trace a round and to compile its loop.
+OLDEST_TORCH = "2.13"
 
 
 def compiled_stretch(play_round: Play, longest: int, device: torch.device) -> Play:
-    """`in_turn(play_round)` for at most `longest` rounds: one graph, or one a round."""
+    """`in_turn(play_round)` for at most `longest` rounds, as one graph."""
+    if torch.__version__ < OLDEST_TORCH:  # torch's version compares by its numbers
+        raise RuntimeError(
+            f"compile=True needs torch {OLDEST_TORCH} or later, got {torch.__version__}; "
+            "upgrade it, or pass compile=False"
+        )
     if device.type != "cpu":  # a compiled loop would wait for the device to test its condition
         return in_turn(_compiled(play_round))
     _require_cpp_compiler()
-    if not _IS_RECENT_TORCH:
-        return in_turn(_compiled(play_round))
     # The loop runs in C++ without the interpreter's lock, so each thread can have its own tile.
     loop = _compiled(_loop, options={"cpp_wrapper": True})
 
@@ -93,18 +94,8 @@ def _laid_out_like(old: Tensor, new: Tensor) -> Tensor:
 
 def _compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """A graph break is an error."""
-    options |= {"fullgraph": True, "dynamic": False}
-    if _IS_RECENT_TORCH:
-        options["recompile_limit"] = _MOST_VARIANTS
-        return torch.compile(function, **options)
-    compiled = torch.compile(function, **options)
-
-    def with_raised_limit(*arguments: Any) -> Any:
-        # Older versions have only this global setting. Threads must restore it in turn.
-        with _GLOBAL_LIMIT_LOCK, torch._dynamo.config.patch(cache_size_limit=_MOST_VARIANTS):
-            return compiled(*arguments)
-
-    return with_raised_limit
+    options["recompile_limit"] = _MOST_VARIANTS
+    return torch.compile(function, fullgraph=True, dynamic=False, **options)
 
 
 def _require_cpp_compiler() -> None:
