@@ -1,9 +1,16 @@
 import ast
+import tomllib
 from pathlib import Path
 
+import pytest
+import torch
 from helpers import python
+from packaging.requirements import Requirement
+from packaging.version import Version
+from torch.torch_version import TorchVersion
 
 import torchband as tb
+from torchband._simulation.fused.scope import _OLDEST_NUMBA
 
 # A module may import from its own layer and from earlier ones.
 LAYERS = [
@@ -50,3 +57,29 @@ assert state() == before
 """
     done = python("-c", script)
     assert done.returncode == 0, done.stderr
+
+
+def test_requirements_are_floors_at_the_oldest_versions_tested():
+    def versions(lines, operator):
+        return {
+            requirement.name: Version(bound.version)
+            for requirement in map(Requirement, lines)
+            for bound in requirement.specifier
+            if bound.operator == operator
+        }
+
+    tests = Path(__file__).parent
+    project = tomllib.loads((tests.parent / "pyproject.toml").read_text("utf-8"))["project"]
+    required = project["dependencies"] + project["optional-dependencies"]["fast"]
+    lines = (tests / "oldest.txt").read_text("utf-8").splitlines()
+    floors = versions(required, ">=")
+    assert floors == versions([line for line in lines if "==" in line], "==")
+    assert floors["numba"].release == _OLDEST_NUMBA
+    assert not [line for line in [*required, project["requires-python"]] if "<" in line]
+
+
+@pytest.mark.parametrize("version", ["2.6.0+cu124", "2.9.1", "2.12.1"])
+def test_compiling_on_an_older_torch_names_the_version_it_needs(monkeypatch, version):
+    monkeypatch.setattr(torch, "__version__", TorchVersion(version))
+    with pytest.raises(RuntimeError, match=r"compile=True needs torch 2\.13 or later"):
+        tb.simulate(tb.LinearBandit(2), tb.Uniform(), rounds=2, trials=2, compile=True)

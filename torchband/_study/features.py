@@ -82,4 +82,4 @@ def _independent_columns(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
     rank = int((lengths > NEGLIGIBLE * lengths[0]).sum())
     basis = np.sort(order[:rank])
     others = np.sort(order[rank:])
-    return basis, others, np.linalg.lstsq(triangle[:, basis], triangle[:, others])[0]
+    return basis, others, np.linalg.lstsq(triangle[:, basis], triangle[:, others], rcond=None)[0]

@@ -21,7 +21,7 @@ _SHARED: dict[type, int] = {
 _ON_BALL = {Orthogonal: ORTHOGONAL, **_SHARED}
 _AMONG_ARMS = {**_SHARED, LinGapE: SEPARATING}
 _RULES = (EstimateWithin, BestAction)
-_OLDEST_NUMBA = (0, 68)
+_OLDEST_NUMBA = (0, 60)
 
 
 def policy_code(job: Job) -> int:
