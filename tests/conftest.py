@@ -2,6 +2,8 @@ import matplotlib
 import pytest
 import torch
 
+import torchband.bayes  # noqa: F401 (on torch 2.16, Pyro 1.9 cannot be imported before this)
+
 matplotlib.use("Agg")
 
 

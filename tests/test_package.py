@@ -48,12 +48,14 @@ torch.distributions.Distribution.set_default_validate_args(False)
 def state():
     flag = torch.distributions.Distribution._validate_args
     return torch.get_rng_state().tolist(), torch.get_default_dtype(), torch.get_num_threads(), flag
+vars(torch.jit).pop("script", None)  # as from torch 2.16 on
 before = state()
 from torchband import *
 tb.theory
 assert not {"pyro", "matplotlib", "numba"} & set(sys.modules)
 tb.bayes.fit([[1.0]], [1.0], noise_std=1, method="svi")
 assert state() == before
+assert not hasattr(torch.jit, "script")
 """
     done = python("-c", script)
     assert done.returncode == 0, done.stderr
