@@ -124,7 +124,7 @@ def test_compiled_code_reads_nothing_outside_the_checksum():
             lambda patch: patch.setattr(
                 numba, "version_info", numba.version_info._replace(short=(0, 59))
             ),
-            r"needs Numba 0\.68 or later",
+            r"needs Numba 0\.60 or later",
         ),
     ],
     ids=["missing", "disabled", "old"],

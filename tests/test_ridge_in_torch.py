@@ -141,6 +141,8 @@ TRANSFORMS = {
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 @pytest.mark.parametrize("kind", TRANSFORMS)
 def test_prediction_under_a_transform(model, randn, kind):
+    if kind == "trace" and not hasattr(torch.jit, "trace"):
+        pytest.skip("this torch has no torch.jit.trace")
     first, second = randn(2, 2).float()
     with torch.no_grad():
         close(TRANSFORMS[kind](model, first)(second), model(second), 1e-6)
