@@ -9,7 +9,6 @@ from sklearn.linear_model import Ridge
 
 import torchband as tb
 from torchband import _registry
-from torchband._cli.flags.simulate import POLICIES
 from torchband._cli.tables import source
 
 CLEAN = "dose,heat,yield\n1.5,1200,3.25\n2,1350.5,4\n0.25,990,1\n3,2000,7.5\n"
@@ -18,7 +17,8 @@ NEXT = "--target yield --epsilon 0.1 --delta 0.05"
 
 
 def test_simulate_writes_results_and_figures(torchband, tmp_path):
-    policies = " ".join(f"--policy {name}" for name in POLICIES)
+    names = "orthogonal", "greedy-ofu", "oful", "thompson", "uniform"
+    policies = " ".join(f"--policy {name}" for name in names)
     status, out, _ = torchband(
         f"simulate --theta -0.6,0.8 --rounds 41 --trials 50 {policies} --out o"
     )
@@ -26,12 +26,8 @@ def test_simulate_writes_results_and_figures(torchband, tmp_path):
     assert (status, results["format_version"], results["settings"]["dim"]) == (0, 1, 2)
     for name, curves in results["policies"].items():
         bandit = tb.LinearBandit(theta=[-0.6, 0.8])
-        assert (
-            curves["mse"]
-            == tb.simulate(
-                bandit, _registry.load(_registry.POLICIES[name])(), rounds=41, trials=50
-            ).mse.tolist()
-        )
+        policy = _registry.load(_registry.POLICIES[name])()
+        assert curves["mse"] == tb.simulate(bandit, policy, rounds=41, trials=50).mse.tolist()
         assert len(curves["mse_stderr"]) == len(curves["regret"]) == 41
     assert f"= {tb.theory.orthogonal_mse(2, 40):.4g}" in out
     assert "fused" in out

@@ -18,7 +18,7 @@ from torchband._stopping.protocol import Certificate, Setting
 from torchband._worlds.truth import Truth
 
 # Among arms the gaps are unknown, so δ is split between mixtures for easy and hard problems.
-_ARM_RHOS = (4.0, 64.0, 1024.0)
+ARM_RHOS = (4.0, 64.0, 1024.0)
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,8 @@ def _best_arm(fit: LeastSquares, arms: Arms, confidence: Confidence) -> Certific
 
     spectrum = confidence.spectrum_of(fit.factor)
     squared_widths = []
-    for rho in _ARM_RHOS:
-        level = thresholds.mixture_level(spectrum, rho, confidence.delta / len(_ARM_RHOS))
+    for rho in ARM_RHOS:
+        level = thresholds.mixture_level(spectrum, rho, confidence.delta / len(ARM_RHOS))
         squared_widths.append(level.unsqueeze(-1) * (sampling_variance + rho * mixture_variance))
     narrowest = torch.stack(squared_widths).amin(0)
     width = (confidence.variance.unsqueeze(-1) * narrowest).sqrt()

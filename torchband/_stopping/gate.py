@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchband._actions.protocol import ActionSet
 from torchband._estimation import thresholds
-from torchband._stopping.best_action import _ARM_RHOS, BestAction
+from torchband._stopping.best_action import ARM_RHOS, BestAction
 from torchband._stopping.confidence_rule import ConfidenceRule, least_level
 
 # So that no rounding in the kernel can shut out a trial that the rule would certify.
@@ -50,8 +50,8 @@ class RivalGate(NamedTuple):
 def gate_for(rule: ConfidenceRule, actions: ActionSet, noise_known: bool) -> RadiusGate | RivalGate:
     delta = thresholds.set_delta(rule.delta, noise_known)
     if isinstance(rule, BestAction) and actions.arm_count:
-        level = -2 * math.log(delta / len(_ARM_RHOS))
-        return RivalGate(rule.epsilon, level * (1 - _SLACK), _ARM_RHOS, _TIE)
+        level = -2 * math.log(delta / len(ARM_RHOS))
+        return RivalGate(rule.epsilon, level * (1 - _SLACK), ARM_RHOS, _TIE)
     level = least_level(actions.dim, delta)
     ratio = level / actions.dim - 1
     about_action = isinstance(rule, BestAction)
