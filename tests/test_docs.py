@@ -59,7 +59,7 @@ def test_page(page, capsys):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / file if file else page
         assert target.exists()
-        assert page.name != "README.md" or not anchor or anchor in headings(target)
+        assert not anchor or anchor in headings(target)
 
 
 @pytest.mark.usefixtures("scratch")
