@@ -115,6 +115,7 @@ def substitute(factor: Tensor, vector: Tensor, *, transposed: bool = False) -> T
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
     """Suspend the caller's autocast, which would multiply matrices in 16 bits."""
-    if torch.amp.is_autocast_available(device.type):
+    # Torch 2.6 cannot compile the question, so the usual devices are not asked about.
+    if device.type in ("cpu", "cuda") or torch.amp.is_autocast_available(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
