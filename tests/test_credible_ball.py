@@ -40,7 +40,8 @@ def test_the_quantile_of_one_large_term_among_many_small_ones(dim):
             x = quantile(np.array([[1] + [small] * (dim - 1)]), delta, None)[0]
             z = np.linspace(-9, 9, 18_001)
             tails = stats.chi2.sf((x - z**2) / small, dim - 1)
-            assert integrate.trapezoid(tails * stats.norm.pdf(z), z) == pytest.approx(delta, rel=1e-4)
+            chance = integrate.trapezoid(tails * stats.norm.pdf(z), z)
+            assert chance == pytest.approx(delta, rel=1e-4)
 
 
 def test_the_quantile_of_a_quadratic_form_with_known_noise():
