@@ -213,11 +213,6 @@ def test_one_stray_byte_makes_no_new_level(torchband):
     assert "tin (category, 2 levels)" in torchband(NEXT, l=log)[1]
 
 
-def test_a_level_that_may_be_a_typo_gets_a_note(torchband):
-    log = "tin,y\n" + "glass,1\nglass,2\nsteel,3\nsteel,4\n" * 3 + "stell,3\n"
-    assert "only one row of 'stell'" in torchband(NEXT, l=log)[2]
-
-
 def test_levels_can_differ_by_case(torchband):
     log = "gene,y\nAA,1\nAa,2\naa,3\nbb,4\n"
     _, out, err = torchband(NEXT, l=log)

@@ -240,3 +240,13 @@ def test_text_stays_text_in_print_notebook_and_figure():
         [top["low"], top["high"]],
         [top["mean"]],
     ]
+
+
+def test_pending_settings_survive_saving(tmp_path):
+    study = tb.Study({"tin": ["glass", "steel"], "heat": [160, 180]}, "y", epsilon=1)
+    assert study.pending.shape == (0, 2)
+    asked = study.ask(3)
+    study.tell(asked[1:2].assign(y=5.0))
+    study.save(tmp_path / "saved")
+    waiting = tb.Study.load(tmp_path / "saved").pending
+    assert waiting.to_dict("records") == asked.drop(1).to_dict("records")

@@ -6,6 +6,7 @@ class MisfitWarning(UserWarning):
 
 
 BINARY_REWARDS = (
-    "the rewards are all 0 or 1, so the noise is not Gaussian, and its size is taken to be 1/2, "
-    "which is safe but slow; among arms, ModelFreeBest with bounds=(0, 1) stops sooner"
+    "the rewards are all 0 or 1, so their scatter is taken to be 1/2, the most that it can be: "
+    "intervals are wide where successes are rare, and a posterior probability is only rough; for "
+    "a proved error rate among listed candidates, use ModelFreeBest with bounds=(0, 1)"
 )

@@ -8,7 +8,8 @@ import torchband as tb
 from torchband import _checks
 from torchband._cli import compare_json, compare_text
 from torchband._cli.output import as_json, note, save_figure
-from torchband._cli.tables.selection import Data, announce_factors, note_lone_levels, read_data
+from torchband._cli.tables.doubts import note_possible_typos
+from torchband._cli.tables.selection import Data, announce_factors, read_data
 from torchband._study.terms import NamedColumns, named_columns
 
 _INTERCEPT = "intercept"
@@ -21,7 +22,7 @@ def run(options: Namespace) -> None:
         raise ValueError("DATA must have at least one row, got only a header")
     columns = _columns(data, options)
     _check_data(data, columns, options)
-    note_lone_levels(data)
+    note_possible_typos(data.settings)
     if options.out is not None:
         options.out.mkdir(parents=True, exist_ok=True)
     comparison = tb.bayes.compare(

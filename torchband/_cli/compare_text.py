@@ -170,6 +170,11 @@ def _legend(comparison: Comparison, data: Data) -> str:
             "how likely the fit found the rows that it had not seen; higher is better. A fit "
             f"wins if it leads by over {_LEAST_LEAD}, and by over {_CLEAR} standard errors."
         )
+    if comparison.discounted is not None:
+        entries["student-t"] = (
+            "the robust fit. It withstands wild results in under a fifth of the rows, and may "
+            "overlook them where there are more."
+        )
     if comparison.discounted is not None and comparison.discounted.any():
         entries["weight"] = "how much a row counted; an ordinary one has about 1."
     indent = max(map(len, entries)) + 2

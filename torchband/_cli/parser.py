@@ -25,7 +25,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, flags in (
         ("simulate", "compare policies over many trials; by default, as the paper does", simulate),
-        ("plan", "say how many rounds the orthogonal policy needs", plan),
+        ("plan", "say how many rounds the orthogonal policy needs to estimate the parameter", plan),
         ("compare", "fit ridge and Bayesian regression to a table", compare),
         ("next", "read a log of measurements, and say what to measure next or to stop", next_),
     ):

@@ -261,6 +261,11 @@ class Experiment:
         return self
 
 
+def pending_arms(experiment: Experiment) -> list[int]:
+    """The arm of each pending ask, which `pending` does not show where features are equal."""
+    return list(experiment._log.pending.arms)
+
+
 def snapshot(experiment: Experiment) -> dict[str, Any]:
     """All its state as tensors and plain values, for a file that holds more than an experiment."""
     return {"version": formats.EXPERIMENT.version, "content": experiment._content()}

@@ -12,7 +12,7 @@ import torch
 
 from torchband import Experiment, TopTwo, _checks
 from torchband._experiment import storage
-from torchband._experiment.experiment import from_snapshot, snapshot
+from torchband._experiment.experiment import from_snapshot, pending_arms, snapshot
 from torchband._study.candidates import Candidates, stored_frame
 from torchband._study.factors import Level, column_of, encode
 from torchband._study.features import Features
@@ -159,6 +159,11 @@ class Study:
         frame = self._candidates.frame(rows[:, :-1])
         frame[self.target] = rows[:, -1]
         return frame
+
+    @property
+    def pending(self) -> pd.DataFrame:
+        """The settings that were asked for and have no result yet, in order."""
+        return self._candidates.frame(self._candidates.settings[pending_arms(self._experiment)])
 
     @property
     def target(self) -> Hashable:

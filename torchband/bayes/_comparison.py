@@ -15,6 +15,13 @@ from torchband.bayes._posterior import Posterior
 
 _MOST_ENTRIES_PRINTED = 3
 _MOST_ROWS_PRINTED = 20
+_LEGEND = """\
+exact: the Gaussian posterior at the regularizer that was passed, in closed form.
+ridge scatter: how the ridge estimate would vary over repeats of the experiment, bias aside.
+sigma^2 W^-1: the posterior's spread if the noise were known to have the s.d. above.
+Reach: how far a region that holds all coefficients at once extends along each.
+Leave one out: a lower error and a higher log density predict better. A difference within two
+  standard errors (s.e.) may be chance."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -76,7 +83,7 @@ class Comparison:
             parts += [*self._coefficient_tables(at), *self._score_tables(at), self._summary(at)]
         if batch.numel() > _MOST_ENTRIES_PRINTED:
             parts.append(f"... and {batch.numel() - _MOST_ENTRIES_PRINTED} more")
-        return "\n\n".join(parts + [f"Note: {note}" for note in self.notes])
+        return "\n\n".join(parts + [f"Note: {note}" for note in self.notes] + [_LEGEND])
 
     def _coefficient_tables(self, at: tuple[int, ...]) -> list[str]:
         gaussian = {name: post for name, post in self.models.items() if post.df is None}

@@ -1,6 +1,7 @@
 """Advice from a `Study` of named factors."""
 
 from argparse import Namespace
+from collections import Counter
 from typing import Any
 
 import torchband as tb
@@ -9,6 +10,8 @@ from torchband._cli.tables.candidates import Problem, read_problem
 from torchband._cli.tables.selection import Data, Log
 from torchband._study.summary import level_text
 from torchband._text import table
+
+_MOST_LISTED_SINGLY = 24
 
 
 def advise(options: Namespace, log: Log) -> Advice:
@@ -82,7 +85,10 @@ def _entries(chosen: list[Any], problem: Problem, on_arms: bool) -> list[dict[st
 def _listing(entries: list[dict[str, Any]]) -> str:
     header = list(entries[0]["values"])
     rows = [list(map(level_text, entry["values"].values())) for entry in entries]
-    if entries[0].get("label") is None:
+    if entries[0].get("label") is not None:
+        header = ["arm", *header]
+        rows = [[entry["label"], *row] for entry, row in zip(entries, rows, strict=True)]
+    if len(rows) <= _MOST_LISTED_SINGLY:
         return table(header, rows)
-    labelled = ([entry["label"], *row] for entry, row in zip(entries, rows, strict=True))
-    return table(["arm", *header], labelled)
+    tallied = Counter(map(tuple, rows)).most_common()
+    return table([*header, "times"], ([*row, f"{times:,}"] for row, times in tallied))

@@ -10,9 +10,10 @@ import pandas as pd
 from torchband._cli.output import note
 from torchband._cli.tables import kinds, numbers
 from torchband._cli.tables.arms_file import ArmsFile, Labels
+from torchband._cli.tables.doubts import note_circumstances, note_possible_typos
 from torchband._cli.tables.kinds import Kind
 from torchband._cli.tables.layout import tidy
-from torchband._cli.tables.selection import Data, Log, note_lone_levels
+from torchband._cli.tables.selection import Data, Log
 from torchband._cli.tables.values import level_key, read_columns
 from torchband._study.factors import listed
 from torchband._study.frames import all_combinations
@@ -35,7 +36,9 @@ def read_problem(options: Namespace, log: Log) -> Problem:
     factors = {column: log.kind(column, given.get(column)) for column in columns}
     data = log.read(factors)
     if not given:
-        note_lone_levels(data)
+        note_possible_typos(data.settings)
+        if not options.features:
+            note_circumstances(data.settings)
     levels = {}
     for column, kind in factors.items():
         name = log.table.header[column]

@@ -13,8 +13,6 @@ from torchband._cli.tables.kinds import Kind
 from torchband._cli.tables.table import Dialect, Table
 from torchband._cli.tables.values import read_columns
 
-_REPLICATED = 3  # rows at a level
-
 
 class Data(NamedTuple):
     settings: pd.DataFrame
@@ -117,16 +115,6 @@ class Log:
         if len({*columns, self.target}) <= len(columns):
             raise ValueError(f"{flag} must not repeat a column or hold the target, got {names}")
         return columns
-
-
-def note_lone_levels(data: Data) -> None:
-    """A mistyped level would otherwise pass for one more treatment."""
-    for name, column in data.settings.select_dtypes("category").items():
-        counts = column.value_counts(sort=False)
-        lone = counts.index[counts == 1]
-        if len(lone) and counts.median() >= _REPLICATED:
-            levels = ", ".join(map(repr, lone))
-            note(f"column {name!r} has only one row of {levels}; if that is a typo, correct it")
 
 
 def announce_factors(settings: pd.DataFrame, as_json: bool) -> None:

@@ -1,0 +1,52 @@
+"""Notes on factors and levels that can be read, and may not be what was meant."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from torchband._cli.output import note
+from torchband._cli.tables.layout import name_key
+
+_REPLICATED = 3  # rows at a level
+# A slipped decimal mark moves a value by far more than this many ranges of the others.
+_FAR = 3
+_FEWEST_TO_TELL_FAR = 8
+_CIRCUMSTANCE = re.compile(r"block|batch|lot|operator|rep(licate)?|day|week|subject")
+
+
+def note_possible_typos(settings: pd.DataFrame) -> None:
+    """A mistyped level would otherwise pass for one more treatment."""
+    for name, column in settings.items():
+        lone = _far_values(column) if column.dtype.kind in "if" else _lone_levels(column)
+        if lone:
+            levels = ", ".join(lone)
+            note(f"column {name!r} has only one row of {levels}; if that is a typo, correct it")
+
+
+def note_circumstances(settings: pd.DataFrame) -> None:
+    """Advice would otherwise name the best block, or the best day, without a word."""
+    for name in settings.columns:
+        if _CIRCUMSTANCE.fullmatch(name_key(name)):
+            note(
+                f"column {name!r} is taken as a factor that you can choose; if it is not, list "
+                "the others in --features"
+            )
+
+
+def _lone_levels(column: pd.Series) -> list[str]:
+    counts = column.value_counts(sort=False)
+    if counts.median() < _REPLICATED:
+        return []
+    return [repr(level) for level in counts.index[counts == 1]]
+
+
+def _far_values(column: pd.Series) -> list[str]:
+    if len(column) < _FEWEST_TO_TELL_FAR:
+        return []
+    ends = [0, 1, -2, -1]
+    least, low, high, greatest = np.partition(column.to_numpy(), ends)[ends]
+    reach = _FAR * (high - low)
+    if reach == 0:  # a lone 1 among zeros is a treatment
+        return []
+    return [f"{end:g}" for end in (least, greatest) if not low - reach <= end <= high + reach]
