@@ -8,7 +8,7 @@ from torchband._cli.flags.shared import add_table
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add_table(parser, "DATA", "all other columns")
+    add_table(parser, "DATA", "all but the target, IDs and remarks")
     add(
         "--regularizer",
         type=_penalty,
