@@ -5,10 +5,10 @@ from test_devices import CASES, RULES
 
 import torchband as tb
 
-# Torch's compiler imports modules that torch itself has deprecated, and dislikes Python 3.13.0.
+# Torch's compiler imports modules that torch itself has deprecated.
 pytestmark = [
     needs_compile,
-    pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore:Guards may run"),
+    pytest.mark.filterwarnings("ignore::DeprecationWarning:torch"),
 ]
 
 
