@@ -1,3 +1,5 @@
+import os
+
 import matplotlib
 import pytest
 import torch
@@ -5,6 +7,11 @@ import torch
 import torchband.bayes  # noqa: F401 (on torch 2.16, Pyro 1.9 cannot be imported before this)
 
 matplotlib.use("Agg")
+
+
+def pytest_configure():
+    # For the workers of `pytest -n`, whose idle threads would spin on each other's cores.
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 
 def pytest_addoption(parser):
