@@ -185,3 +185,12 @@ def test_a_few_zeros_and_ones_do_not_set_the_scale_of_the_noise():
     with pytest.warns(tb.MisfitWarning, match="0 or 1"):
         experiment.tell([0, 1], 1)
     assert (experiment.done, experiment.answer) == (True, 1)
+
+
+def test_a_row_that_is_not_its_arm_is_found_late_in_a_long_block():
+    experiment = tb.Experiment(tb.TopTwo(), arms=np.eye(2))
+    x = np.tile([1.0, 0.0], (9000, 1))
+    x[8500] = 0.25, 0
+    with pytest.raises(ValueError, match=r"got \[0.25, 0.0\] for arm 0"):
+        experiment.tell(x, np.arange(9000.0), arm=[0] * 9000)
+    assert experiment.count == 0

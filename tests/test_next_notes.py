@@ -28,3 +28,9 @@ def test_many_suggestions_are_counted_by_setting(torchband):
     assert header == ["tin", "pH", "times"]
     assert len({tuple(row[:2]) for row in rows}) == len(rows)
     assert sum(int(row[2]) for row in rows) == 40
+
+
+def test_an_empty_column_of_arms_is_blamed_on_their_file(torchband):
+    status, _, error = torchband(f"{NEXT} --arms a.csv", l=LOG, a="tin,pH\n,6.5\n,7\n")
+    assert status == 1
+    assert "a.csv, line 2, column 'tin'" in error

@@ -16,6 +16,7 @@ from torchband._stopping.evidence import OtherRows
 # A difference in a feature is rounding below these shares of its range and size among the arms.
 _SHARE_OF_RANGE = 1e-5
 _SHARE_OF_SIZE = 1e-14
+_ROWS_AT_ONCE = 4096
 
 
 class Ledger:
@@ -73,14 +74,17 @@ class Ledger:
             raise ValueError(
                 f"arm must have an index for each of {len(rows)} rows, got {len(arms)}"
             )
-        theirs = self._arms.vectors.numpy()[arms]
-        differs = (_single(theirs) != _single(rows)).any(-1) & np.not_equal(arms, NO_ARM)
-        if differs.any():
-            place = int(differs.argmax())
-            raise ValueError(
-                f"x must hold the features of the arm that it is said to be, got "
-                f"{rows[place].tolist()} for arm {arms[place]}"
-            )
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            part = slice(first, first + _ROWS_AT_ONCE)
+            theirs = self._arms.vectors.numpy()[arms[part]]
+            differs = (_single(theirs) != _single(rows[part])).any(-1)
+            differs &= np.not_equal(arms[part], NO_ARM)
+            if differs.any():
+                place = first + int(differs.argmax())
+                raise ValueError(
+                    f"x must hold the features of the arm that it is said to be, got "
+                    f"{rows[place].tolist()} for arm {arms[place]}"
+                )
 
     def add(self, rows: np.ndarray, rewards: np.ndarray, arms: list[int]) -> None:
         if len(arms) == 1 and NO_ARM not in arms:

@@ -80,7 +80,7 @@ class Log:
         """By the column's cells, or by its levels where they are listed elsewhere."""
         if column in self.categorical:
             return Kind.CATEGORY
-        if levels is not None:
+        if levels is not None and any(levels):
             return kinds.kind_of(levels)
         cells = self.table.sample(column)
         # Reading these as numbers reports the first of them.
