@@ -83,7 +83,7 @@ def candidates() -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    tables = (log(3, count) for count in (2000, 10**5, 10**6))
+    tables = (log(3, count) for count in (2000, 5 * 10**5, 5 * 10**6))
     return command_growth("`torchband next`, 1,000 candidates", tables, ["next", "--epsilon", "0"])
 
 
