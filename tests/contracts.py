@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import close, needs_compile
+from helpers import close, needs_compile, play
 from test_devices import job_for, play_strictly
 
 import torchband as tb
@@ -20,21 +20,12 @@ WORLDS = {
 EVERYWHERE = tuple(WORLDS)
 
 
-def play(experiment, rounds):
-    """The actions, for rewards whose noise is a fixed sequence."""
-    actions = []
-    for _ in range(rounds):
-        actions.append(experiment.ask())
-        experiment.tell(actions[-1], actions[-1] @ THETA + math.sin(experiment.count**2))
-    return torch.stack(actions)
-
-
 def resumes(experiment, path, **again):
-    play(experiment, 9)
+    play(experiment, 9, THETA)
     experiment.ask(2)
     experiment.save(path)
     resumed = tb.Experiment.load(path, **again)
-    assert torch.equal(play(resumed, 6), play(experiment, 6))
+    assert torch.equal(play(resumed, 6, THETA), play(experiment, 6, THETA))
     return resumed
 
 
@@ -132,7 +123,7 @@ class RuleContract:
                 x = experiment.ask(4)
                 experiment.tell(x, x @ THETA + (torch.arange(4) + experiment.count).square().sin())
             assert experiment.accuracy <= self.rule.epsilon
-            play(experiment, 2)
+            play(experiment, 2, THETA)
             assert experiment.done
 
     def test_it_resumes(self, tmp_path):

@@ -1,6 +1,7 @@
 """Shared by the tests."""
 
 import math
+import os
 import subprocess
 import sys
 
@@ -35,6 +36,27 @@ def soare(dim, angle=0.1):
 def python(*arguments, **options):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=180, **options)
+
+
+def two_ranks(script, folder, timeout):
+    """The exit codes of `script RANK STORE` in two processes that meet on loopback."""
+    loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
+    commands = [[sys.executable, script, str(rank), folder / "store"] for rank in range(2)]
+    ranks = [subprocess.Popen(command, env=os.environ | loopback) for command in commands]
+    try:
+        return [rank.wait(timeout=timeout) for rank in ranks]
+    finally:
+        for rank in ranks:
+            rank.kill()
+
+
+def play(experiment, rounds, theta):
+    """The actions, for rewards whose noise is a fixed sequence."""
+    actions = []
+    for _ in range(rounds):
+        actions.append(experiment.ask())
+        experiment.tell(actions[-1], actions[-1] @ theta + math.sin(experiment.count**2))
+    return torch.stack(actions)
 
 
 def within_sampling_error(share, probability, trials):

@@ -2,7 +2,6 @@
 
 import json
 import os
-import subprocess
 import sys
 import time
 from contextlib import contextmanager
@@ -12,7 +11,7 @@ from unittest.mock import Mock
 import pytest
 import torch
 import torch.distributed as dist
-from helpers import close, python
+from helpers import close, python, two_ranks
 
 import torchband as tb
 from torchband._cli.main import main
@@ -75,16 +74,7 @@ def worker(rank, meeting_place):
 
 
 def test_the_library_over_two_ranks(tmp_path):
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
-    ranks = [
-        subprocess.Popen([sys.executable, __file__, str(rank), tmp_path / "store"], env=environment)
-        for rank in range(2)
-    ]
-    try:
-        assert [rank.wait(timeout=120) for rank in ranks] == [0, 7]
-    finally:
-        for rank in ranks:
-            rank.kill()
+    assert two_ranks(__file__, tmp_path, timeout=120) == [0, 7]
 
 
 def test_torchrun_gives_one_processs_result_once(tmp_path):

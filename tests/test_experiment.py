@@ -3,21 +3,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import BALL_POLICIES, Alternating, close, name
+from helpers import BALL_POLICIES, Alternating, close, name, play
 
 import torchband as tb
 
 FIXTURES = Path(__file__).parent / "fixtures"
 ARMS = torch.tensor([[1.0, 0, 0], [0, 1, 0], [0, 0, 1], [0.6, 0.6, 0]])
 THETA = torch.tensor([1.0, -0.5, 0.2], dtype=torch.float64)
-
-
-def play(experiment, rounds):
-    actions = []
-    for _ in range(rounds):
-        actions.append(experiment.ask())
-        experiment.tell(actions[-1], actions[-1] @ THETA + math.sin(experiment.count**2))
-    return torch.stack(actions)
 
 
 @pytest.mark.parametrize(
@@ -31,21 +23,21 @@ def play(experiment, rounds):
 def test_a_resumed_experiment_equals_an_unbroken_one(tmp_path, policy, arms):
     stop = tb.BestAction(0.1, 0.05)
     unbroken = tb.Experiment(policy, dim=3, arms=arms, regularizer=[1, 2, 3], stop=stop, seed=4)
-    play(unbroken, 7)
+    play(unbroken, 7, THETA)
     unbroken.ask()
     unbroken.save(tmp_path / "saved")
     own = policy if isinstance(policy, Alternating) else None
     resumed = tb.Experiment.load(tmp_path / "saved", policy=own)
     assert resumed.arm == unbroken.arm
-    assert torch.equal(play(resumed, 8), play(unbroken, 8))
+    assert torch.equal(play(resumed, 8, THETA), play(unbroken, 8, THETA))
     assert torch.equal(resumed.estimate, unbroken.estimate)
 
 
 def test_files_of_format_1_still_open():
-    """Written after `play(experiment, 61)` and one more ask, so in the middle of a block."""
+    """Written after `play(experiment, 61, THETA)` and one more ask, so in the middle of a block."""
     stop = tb.EstimateWithin(0.1, 0.05)
     fresh = tb.Experiment(tb.Orthogonal(), dim=3, regularizer=2.0, stop=stop, seed=1)
-    play(fresh, 61)
+    play(fresh, 61, THETA)
     fresh.ask()
     stored = tb.Experiment.load(FIXTURES / "experiment_v1.pt")
     ridge = tb.Ridge(3)
@@ -54,7 +46,7 @@ def test_files_of_format_1_still_open():
     close(ridge.estimate, fresh.estimate)
     assert stored.accuracy == pytest.approx(fresh.accuracy)
     close(stored.pending, fresh.pending)
-    close(play(stored, 5), play(fresh, 5))
+    close(play(stored, 5, THETA), play(fresh, 5, THETA))
 
 
 def test_damage_is_noticed_or_harmless(tmp_path):
@@ -91,7 +83,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 
     experiment = tb.Experiment(tb.Uniform(), dim=3)
     experiment.save(tmp_path / "saved")
-    play(experiment, 1)
+    play(experiment, 1, THETA)
     monkeypatch.setattr(torch, "save", fill_the_disk)
     with pytest.raises(OSError, match="no space"):
         experiment.save(tmp_path / "saved")
@@ -127,14 +119,14 @@ def test_a_refused_tell_loses_nothing(x, y):
     assert torch.equal(refused.ask(), untouched.ask())
     with pytest.raises(ValueError, match="must"):
         refused.tell(x, y)
-    assert torch.equal(play(refused, 3), play(untouched, 3))
+    assert torch.equal(play(refused, 3, THETA), play(untouched, 3, THETA))
 
 
 def test_accuracy_falls_from_infinity_and_done_stays_done():
     experiment = tb.Experiment(tb.Orthogonal(), dim=3, stop=tb.EstimateWithin(0.5, 0.05))
     assert (experiment.accuracy, experiment.done) == (math.inf, False)
     while not experiment.done:
-        play(experiment, 3)
+        play(experiment, 3, THETA)
     answer = experiment.answer
     assert (answer - THETA).square().sum() <= experiment.accuracy <= 0.5
     experiment.tell([1, 0, 0], 1e3)

@@ -2,14 +2,13 @@
 
 import copy
 import os
-import subprocess
 import sys
 from datetime import timedelta
 
 import pytest
 import torch
 import torch.distributed as dist
-from helpers import close
+from helpers import close, two_ranks
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.swa_utils import AveragedModel
@@ -94,16 +93,7 @@ def worker(rank, meeting_place):
 
 
 def test_ridge_over_two_ranks(tmp_path):
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
-    ranks = [
-        subprocess.Popen([sys.executable, __file__, str(rank), tmp_path / "store"], env=environment)
-        for rank in range(2)
-    ]
-    try:
-        assert [rank.wait(timeout=150) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
+    assert two_ranks(__file__, tmp_path, timeout=150) == [0, 0]
 
 
 if __name__ == "__main__":

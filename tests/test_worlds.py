@@ -1,8 +1,6 @@
 """What is particular to each world. test_contracts.py has what they share."""
 
 import math
-import os
-import subprocess
 import sys
 from datetime import timedelta
 
@@ -10,7 +8,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from contracts import ARMS, SETS, THETA
-from helpers import close, within_sampling_error
+from helpers import close, two_ranks, within_sampling_error
 
 import torchband as tb
 
@@ -168,14 +166,7 @@ def worker(rank, meeting_place):
 
 
 def test_worlds_over_two_ranks(tmp_path):
-    loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
-    commands = [[sys.executable, __file__, str(rank), tmp_path / "store"] for rank in range(2)]
-    ranks = [subprocess.Popen(command, env=os.environ | loopback) for command in commands]
-    try:
-        assert [rank.wait(timeout=240) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
+    assert two_ranks(__file__, tmp_path, timeout=240) == [0, 0]
 
 
 if __name__ == "__main__":
