@@ -8,7 +8,7 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Ridge
 
 import torchband as tb
-from torchband import _registry
+from torchband._base import registry
 from torchband._cli.tables import source
 
 CLEAN = "dose,heat,yield\n1.5,1200,3.25\n2,1350.5,4\n0.25,990,1\n3,2000,7.5\n"
@@ -26,7 +26,7 @@ def test_simulate_writes_results_and_figures(torchband, tmp_path):
     assert (status, results["format_version"], results["settings"]["dim"]) == (0, 1, 2)
     for name, curves in results["policies"].items():
         bandit = tb.LinearBandit(theta=[-0.6, 0.8])
-        policy = _registry.load(_registry.POLICIES[name])()
+        policy = registry.load(registry.POLICIES[name])()
         assert curves["mse"] == tb.simulate(bandit, policy, rounds=41, trials=50).mse.tolist()
         assert len(curves["mse_stderr"]) == len(curves["regret"]) == 41
     assert f"= {tb.theory.orthogonal_mse(2, 40):.4g}" in out

@@ -7,7 +7,7 @@ from helpers import Alternating
 from test_compile import graphs  # noqa: F401  # a fixture of the suites
 
 import torchband as tb
-from torchband import _registry
+from torchband._base import registry as known
 
 MEANS = torch.tensor([0.1, 0.4, 0.2, 0.9], dtype=torch.float64)
 
@@ -149,11 +149,11 @@ class TestOwnPolicy(PolicyContract):
 @pytest.mark.parametrize(
     ("contract", "subject", "registry"),
     [
-        (WorldContract, "world", _registry.WORLDS),
-        (RuleContract, "rule", _registry.RULES),
-        (PolicyContract, "policy", _registry.POLICIES),
+        (WorldContract, "world", known.WORLDS),
+        (RuleContract, "rule", known.RULES),
+        (PolicyContract, "policy", known.POLICIES),
     ],
 )
 def test_every_builtin_inherits_its_suite(contract, subject, registry):
     tested = {type(getattr(suite, subject)) for suite in contract.__subclasses__()}
-    assert set(map(_registry.load, registry.values())) <= tested
+    assert set(map(known.load, registry.values())) <= tested

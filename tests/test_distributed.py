@@ -120,7 +120,7 @@ def test_the_command_takes_its_gpu_before_it_joins_the_others(monkeypatch):
     calls = []
     monkeypatch.setenv("TORCHELASTIC_RUN_ID", "run")
     monkeypatch.setenv("LOCAL_RANK", "1")
-    monkeypatch.setattr("torchband._checks.available_device", torch.device)
+    monkeypatch.setattr("torchband._base.checks.available_device", torch.device)
     monkeypatch.setattr(torch.cuda, "set_device", calls.append)
     monkeypatch.setattr(dist, "init_process_group", calls.append)
     monkeypatch.setattr(dist, "destroy_process_group", lambda: None)

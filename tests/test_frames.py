@@ -11,7 +11,7 @@ import torch
 from helpers import close
 
 import torchband as tb
-from torchband import _checks, _frames
+from torchband._base import checks, labelled
 
 COLUMNS = {"salt": [1.5, 2.0], "sugar": [3, 4], "stirred": [True, False]}
 NAMES = ("stirred", "salt", "sugar")
@@ -28,13 +28,13 @@ ROWS = {"series": pd.DataFrame(COLUMNS).iloc[0], "dict": pl.DataFrame(COLUMNS).r
 
 
 def read(value, names=NAMES):
-    return _checks.real_tensor("x", _frames.in_order("x", value, names))
+    return checks.real_tensor("x", labelled.in_order("x", value, names))
 
 
 @pytest.mark.parametrize("kind", TABLES)
 def test_a_table_is_read_by_name(kind):
     table = TABLES[kind](COLUMNS)
-    assert _frames.column_names(table) == tuple(COLUMNS)
+    assert labelled.column_names(table) == tuple(COLUMNS)
     close(read(table), [[1, 1.5, 3], [0, 2, 4]])
     close(read(table, None), [[1.5, 3, 1], [2, 4, 0]])
     with pytest.raises(ValueError, match="got unknown 'sugar' and missing 'flour'"):
@@ -64,15 +64,15 @@ def test_text_names_its_column(kind):
     "value", [np.eye(2), [[1, 0], [0, 1]], torch.eye(2), pd.DataFrame(np.eye(2))]
 )
 def test_columns_without_names_go_by_position(value):
-    assert _frames.column_names(value) is None
+    assert labelled.column_names(value) is None
     close(read(value, ("b", "a")), torch.eye(2))
 
 
 def test_numbers_are_names_unless_they_only_count_the_columns():
-    close(read({1: 5, 0: 7}, _frames.column_names({0: 0, 1: 0})), [7, 5])
+    close(read({1: 5, 0: 7}, labelled.column_names({0: 0, 1: 0})), [7, 5])
     table = pd.DataFrame([[7, 5]])
-    close(read(table, _frames.column_names(table[[1, 0]])), [[5, 7]])
-    close(read(table, _frames.column_names(table.set_axis([1, 2], axis=1))), [[7, 5]])
+    close(read(table, labelled.column_names(table[[1, 0]])), [[5, 7]])
+    close(read(table, labelled.column_names(table.set_axis([1, 2], axis=1))), [[7, 5]])
 
 
 def test_repeated_names_go_by_position_or_not_at_all():

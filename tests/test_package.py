@@ -14,15 +14,15 @@ from torchband._simulation.fused.scope import _OLDEST_NUMBA
 
 # A module may import from its own layer and from earlier ones.
 LAYERS = [
-    "_arrays _frames _tracing",
-    "_arithmetic _registry _warnings _checks _random _progress _text _linalg",
+    "_base",
+    "_linalg",
     "_estimation",
-    "_actions",
-    "_worlds _stopping theory",
+    "_actions _factors",
+    "_models _worlds",
+    "_stopping theory",
     "_policies",
     "_simulation _experiment",
-    "bayes",
-    "_study",
+    "bayes _study",
     "plot",
     "_cli __main__",
 ]

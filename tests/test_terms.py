@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from statsmodels.formula.api import ols
 
-from torchband._study.terms import named_columns
+from torchband._factors.terms import named_columns
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from torchband import _registry
+from torchband._base import registry as _registry
 
 __version__ = "0.1.0"
 
@@ -23,7 +23,7 @@ _ADDRESSES = [
     "_simulation.simulate:simulate",
     "_stopping.protocol:StopRule",
     "_study.study:Study",
-    "_warnings:MisfitWarning",
+    "_base.warnings:MisfitWarning",
     "_worlds.protocol:Bandit",
     "theory._planner:sample_size",
 ]
@@ -35,6 +35,7 @@ if _TYPE_CHECKING:
     from torchband import plot as plot
     from torchband import theory as theory
     from torchband._actions.design import optimal_design as optimal_design
+    from torchband._base.warnings import MisfitWarning as MisfitWarning
     from torchband._estimation.ellipsoid import Ellipsoid as Ellipsoid
     from torchband._estimation.one_shot import ridge_estimate as ridge_estimate
     from torchband._estimation.ridge import Ridge as Ridge
@@ -58,7 +59,6 @@ if _TYPE_CHECKING:
     from torchband._stopping.probably_within import ProbablyWithin as ProbablyWithin
     from torchband._stopping.protocol import StopRule as StopRule
     from torchband._study.study import Study as Study
-    from torchband._warnings import MisfitWarning as MisfitWarning
     from torchband._worlds.contextual import ContextualBandit as ContextualBandit
     from torchband._worlds.linear import LinearBandit as LinearBandit
     from torchband._worlds.protocol import Bandit as Bandit

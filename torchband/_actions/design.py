@@ -8,9 +8,9 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from torchband import _checks
 from torchband._actions.exchange import best_after_exchanges, information_factor, loss
 from torchband._actions.frame import Frame, greatest_volume
+from torchband._base import checks
 from torchband._linalg.triangular import inverse
 
 _MOST_STEPS = 500
@@ -41,7 +41,7 @@ class Design:
         Exchanges start from the efficient rounding of Pukelsheim and Rieder (1992), so the result
         is at least as good. They may bring in any arm. The same n always gives the same pulls.
         """
-        n = _checks.integer("n", n, minimum=self._features.shape[1])
+        n = checks.integer("n", n, minimum=self._features.shape[1])
         features = self._features
         weights = self.weights.cpu()
         starts = [_rounded(features, weights, n), *_random_starts(features, weights, n)]
@@ -82,7 +82,7 @@ def _random_starts(features: Tensor, weights: Tensor, n: int) -> Iterator[Tensor
 
 
 def optimal_design(
-    arms: _checks.ArrayLike, criterion: str = "D", *, efficiency: float = 0.9999
+    arms: checks.ArrayLike, criterion: str = "D", *, efficiency: float = 0.9999
 ) -> Design:
     """The weights w that make M = Σw xxᵀ most informative.
 
@@ -92,11 +92,11 @@ def optimal_design(
             MSE of least squares, and needs arms that span the space.
         efficiency: the least that must be certified.
     """
-    matrix = _checks.arm_matrix(arms)
-    target = _checks.probability("efficiency", efficiency)
+    matrix = checks.arm_matrix(arms)
+    target = checks.probability("efficiency", efficiency)
     frame, basis = Frame.spanning(matrix.cpu())
     metric = None
-    if _checks.one_of("criterion", criterion, ("D", "A")) == "A":
+    if checks.one_of("criterion", criterion, ("D", "A")) == "A":
         if frame.rank < matrix.shape[1]:
             raise ValueError(
                 f"criterion='A' needs arms that span all {matrix.shape[1]} dimensions, got arms "

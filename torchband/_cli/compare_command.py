@@ -5,12 +5,12 @@ from argparse import Namespace
 import numpy as np
 
 import torchband as tb
-from torchband import _checks
+from torchband._base import checks
 from torchband._cli import compare_json, compare_text
 from torchband._cli.output import as_json, note, save_figure
 from torchband._cli.tables.doubts import note_possible_typos
 from torchband._cli.tables.selection import Data, announce_factors, read_data
-from torchband._study.terms import NamedColumns, named_columns
+from torchband._factors.terms import NamedColumns, named_columns
 
 _INTERCEPT = "intercept"
 
@@ -51,7 +51,7 @@ def run(options: Namespace) -> None:
 
 def _check_flags(options: Namespace) -> None:
     if options.regularizer != "evidence":
-        _checks.non_negative("--regularizer", options.regularizer)
+        checks.non_negative("--regularizer", options.regularizer)
     if options.likelihood == "student-t" and "exact" in (options.method or ()):
         raise ValueError(
             "--method must be nuts, svi or mean-field for --likelihood student-t, got exact: "

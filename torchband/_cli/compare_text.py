@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from torch import Tensor
 
+from torchband._base.text import table
 from torchband._cli.tables.selection import Data
-from torchband._study.terms import NamedColumns
-from torchband._text import table
+from torchband._factors.terms import NamedColumns
 from torchband.bayes import Comparison, Posterior
 from torchband.bayes._comparison import is_learnt, penalty, penalty_in_words
 

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._cli.advice import by_study, by_vectors
 from torchband._cli.advice.advice import Advice
 from torchband._cli.flags.next import VECTOR_RULES
@@ -28,8 +28,8 @@ def run(options: Namespace) -> None:
 
 
 def _check_flags(options: Namespace) -> None:
-    _checks.integer("--count", options.count)
-    _checks.integer("--seed", options.seed, minimum=0)
+    checks.integer("--count", options.count)
+    checks.integer("--seed", options.seed, minimum=0)
     if options.write is not None and options.write.exists():
         raise ValueError(
             f"--write must name a new file, and {options.write} exists; it may hold results, so "

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 import torchband as tb
-from torchband import _checks, _registry
+from torchband._base import checks, registry
+from torchband._base.random import seeded_generator
+from torchband._base.text import table
 from torchband._cli.output import as_json, save_figure
 from torchband._cli.processes import process_group
 from torchband._linalg.batched import direction
-from torchband._random import seeded_generator
 from torchband._simulation import memory
 from torchband._simulation.run import Run
-from torchband._text import table
 
 _RESULTS_VERSION = 1
 _NOT_SETTINGS = ("command", "out")
@@ -31,7 +31,7 @@ def run(options: Namespace) -> None:
     )
     stop = None
     if options.stop is not None:
-        stop = _registry.load(_registry.RULES[options.stop])(options.epsilon, options.delta)
+        stop = registry.load(registry.RULES[options.stop])(options.epsilon, options.delta)
     with process_group(options.device) as (group, device):
         speaking = group is None or group.rank() == 0
         if speaking and options.out is not None:
@@ -85,8 +85,8 @@ def _fill_defaults(options: Namespace) -> None:
 def _arms(options: Namespace) -> Tensor | None:
     if options.arms is None:
         return None
-    count = _checks.integer("--arms", options.arms)
-    dim = _checks.integer("dim", options.dim)
+    count = checks.integer("--arms", options.arms)
+    dim = checks.integer("dim", options.dim)
     memory.require(torch.device("cpu"), memory.matrix_needs(dim, count))
     axes = torch.eye(min(count, dim), dim, dtype=torch.float64)
     generator = seeded_generator(options.seed, _ARMS_STREAM, axes.device)
@@ -101,7 +101,7 @@ def _theta_norm(options: Namespace) -> float:
 def _policy(name: str, options: Namespace) -> tb.Policy:
     if name == "oful":
         return tb.OFUL(norm_bound=_theta_norm(options))
-    return _registry.load(_registry.POLICIES[name])()
+    return registry.load(registry.POLICIES[name])()
 
 
 def _error_table(runs: dict[str, Run], options: Namespace) -> str:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular, vector_norm
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._estimation import thresholds
 from torchband._estimation.ellipsoid import Ellipsoid
 from torchband._estimation.regularizer import Regularizer
@@ -33,12 +33,12 @@ def confidence_set(
     dtype: torch.dtype = torch.float64,
 ) -> Ellipsoid:
     """Check the arguments of `Ridge.confidence_set`, and build the set, in `dtype`."""
-    delta = _checks.probability("delta", delta)
-    _checks.one_of("method", method, ("auto", "paper"))
+    delta = checks.probability("delta", delta)
+    checks.one_of("method", method, ("auto", "paper"))
     if noise_std is not None:
-        noise_std = _checks.non_negative("noise_std", noise_std)
+        noise_std = checks.non_negative("noise_std", noise_std)
     if norm_bound is not None:
-        norm_bound = _checks.non_negative("norm_bound", norm_bound)
+        norm_bound = checks.non_negative("norm_bound", norm_bound)
     _require_valid_weights(summary, noise_known=noise_std is not None)
     if method == "paper":
         regularizer.require_definite("for method='paper'")
@@ -107,17 +107,17 @@ def _about_least_squares(
 
 
 def _require_valid_weights(summary: Summary, noise_known: bool) -> None:
-    if not _checks.holds(summary.max_weight <= 1):
+    if not checks.holds(summary.max_weight <= 1):
         raise ValueError(
             "a confidence set needs every weight to be at most 1, as a larger one magnifies its "
             f"row's noise, got {summary.max_weight.max().item()}; divide the weights by that"
         )
-    if not noise_known and not _checks.holds(summary.log_weight == 0):
+    if not noise_known and not checks.holds(summary.log_weight == 0):
         raise ValueError("noise_std=None needs every weight to be 0 or 1, got others")
 
 
 def _require_bounded(bounded: Tensor, cause: str) -> None:
-    if not _checks.holds(bounded):
+    if not checks.holds(bounded):
         index = tuple((~bounded).nonzero()[0].tolist())
         entry = f" for batch entry {index}" if index else ""
         raise UnboundedSetError(f"the confidence set is still unbounded{entry}: {cause}")

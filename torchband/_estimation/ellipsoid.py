@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular, vector_norm
 
-from torchband import _checks, _frames
+from torchband._base import checks, labelled
 from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import inverse
 
@@ -27,9 +27,9 @@ class Ellipsoid:
     radius: Tensor
     feature_names: tuple[str, ...] | None = None
 
-    def contains(self, theta: _checks.ArrayLike) -> Tensor:
+    def contains(self, theta: checks.ArrayLike) -> Tensor:
         """Whether each set holds `theta` (..., d), which broadcasts against `center`."""
-        theta = _like("theta", _frames.in_order("theta", theta, self.feature_names), self.center)
+        theta = _like("theta", labelled.in_order("theta", theta, self.feature_names), self.center)
         try:
             torch.broadcast_shapes(theta.shape[:-1], self.center.shape[:-1])
             fits = theta.shape[-1:] == self.center.shape[-1:]
@@ -44,14 +44,14 @@ class Ellipsoid:
             offset = self.factor @ (theta - self.center).unsqueeze(-1)
         return vector_norm(offset, dim=(-2, -1)) <= self.radius
 
-    def upper_bound(self, x: _checks.ArrayLike) -> Tensor:
+    def upper_bound(self, x: checks.ArrayLike) -> Tensor:
         """The largest ⟨x, θ⟩ in each set, with the shapes of `Ridge.width`."""
-        x = _frames.in_order("x", x, self.feature_names)
+        x = labelled.in_order("x", x, self.feature_names)
         return predict(self.center, x) + width(self.factor, x, self.radius)
 
-    def lower_bound(self, x: _checks.ArrayLike) -> Tensor:
+    def lower_bound(self, x: checks.ArrayLike) -> Tensor:
         """The smallest ⟨x, θ⟩ in each set, with the shapes of `Ridge.width`."""
-        x = _frames.in_order("x", x, self.feature_names)
+        x = labelled.in_order("x", x, self.feature_names)
         return predict(self.center, x) - width(self.factor, x, self.radius)
 
     @property
@@ -61,7 +61,7 @@ class Ellipsoid:
         return directions * (lengths * self.radius.unsqueeze(-1)).unsqueeze(-2)
 
 
-def predict(center: Tensor, x: _checks.ArrayLike) -> Tensor:
+def predict(center: Tensor, x: checks.ArrayLike) -> Tensor:
     """⟨x, center⟩: (*batch, n) for x (*batch, n, d) or (n, d), and (*batch,) for x (d,)."""
     rows, single = _queries(x, center)
     with full_precision(rows.device):
@@ -69,7 +69,7 @@ def predict(center: Tensor, x: _checks.ArrayLike) -> Tensor:
     return values.squeeze(-1) if single else values
 
 
-def width(factor: Tensor, x: _checks.ArrayLike, scale: Tensor | None = None) -> Tensor:
+def width(factor: Tensor, x: checks.ArrayLike, scale: Tensor | None = None) -> Tensor:
     """scale · ‖factor⁻ᵀx‖, with the shapes of `predict`."""
     rows, single = _queries(x, factor[..., 0])
     values = vector_norm(solve_triangular(factor, rows, upper=True, left=False), dim=-1)
@@ -77,10 +77,10 @@ def width(factor: Tensor, x: _checks.ArrayLike, scale: Tensor | None = None) -> 
     return values.squeeze(-1) if single else values
 
 
-def _queries(x: _checks.ArrayLike, center: Tensor) -> tuple[Tensor, bool]:
+def _queries(x: checks.ArrayLike, center: Tensor) -> tuple[Tensor, bool]:
     x = _like("x", x, center)
     batch, dim = tuple(center.shape[:-1]), center.shape[-1]
-    if x.shape[-1:] != (dim,) or not _checks.broadcasts_to(x.shape[:-2], batch):
+    if x.shape[-1:] != (dim,) or not checks.broadcasts_to(x.shape[:-2], batch):
         raise ValueError(
             f"x must have shape (*batch, n, {dim}), (n, {dim}) or ({dim},) with batch {batch}, "
             f"got {tuple(x.shape)}"
@@ -88,7 +88,7 @@ def _queries(x: _checks.ArrayLike, center: Tensor) -> tuple[Tensor, bool]:
     return (x.unsqueeze(0), True) if x.ndim == 1 else (x, False)
 
 
-def _like(name: str, value: _checks.ArrayLike, center: Tensor) -> Tensor:
+def _like(name: str, value: checks.ArrayLike, center: Tensor) -> Tensor:
     if torch.compiler.is_compiling():  # a graph cannot raise; a NaN shows in the result
-        return _checks.unchecked_tensor(name, value, dtype=center.dtype).to(center.device)
-    return _checks.real_tensor(name, value, dtype=center.dtype, device=center.device)
+        return checks.unchecked_tensor(name, value, dtype=center.dtype).to(center.device)
+    return checks.real_tensor(name, value, dtype=center.dtype, device=center.device)

@@ -11,7 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._estimation import ranks, stored
 from torchband._estimation.settings import Settings
 from torchband._estimation.summary import Summary
@@ -100,7 +100,7 @@ class SummaryModule(nn.Module):
 
     def _reclaim(self) -> None:
         """Undo any overwriting by another rank."""
-        if self._kept is not None and not _checks.holds(ranks.is_own(self._buffers, self._kept)):
+        if self._kept is not None and not checks.holds(ranks.is_own(self._buffers, self._kept)):
             self._buffers.update(self._kept)
         self._kept = None
 
@@ -108,7 +108,7 @@ class SummaryModule(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         settings, count = self._settings, self._buffers["count"]
         probe = fn(torch.empty(0, dtype=settings.dtype, device=self._result_device or count.device))
-        dtype = _checks.float_dtype("a Ridge's dtype", probe.dtype)
+        dtype = checks.float_dtype("a Ridge's dtype", probe.dtype)
         self._reclaim()
         # Apple's GPUs have no float64, so only results go there.
         self._result_device = probe.device if probe.device.type == "mps" else None
@@ -164,6 +164,6 @@ def _before_loading(module: SummaryModule, state: dict[str, Any], prefix: str, *
 def _after_loading(module: SummaryModule, *_: Any) -> None:
     module._reclaim()
     reduction = module._buffers["reduction"]
-    module._has_reduced = not _checks.holds(reduction == 0)
+    module._has_reduced = not checks.holds(reduction == 0)
     module._buffers["owner"] = reduction.new_zeros(())  # with assign=True the device may be new
     module._place_regularizer()

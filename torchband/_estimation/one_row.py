@@ -13,9 +13,9 @@ from scipy.linalg.blas import dasum, ddot
 from scipy.linalg.lapack import dtrcon
 from torch import Tensor
 
+from torchband._base.tracing import host_array, is_plain
 from torchband._linalg import host
 from torchband._linalg.givens import add_rows_in_place
-from torchband._tracing import host_array, is_plain
 
 _NUMBERS = (float, int, np.number)
 _NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}

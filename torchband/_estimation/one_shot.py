@@ -5,16 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchband import _checks, _frames
+from torchband._base import checks, labelled
+from torchband._base.tracing import is_plain, uncompiled
 from torchband._estimation.regularizer import Regularizer, as_matrix, in_feature_order
 from torchband._estimation.summary import summarize
 from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import inverse, least_squares
-from torchband._tracing import is_plain, uncompiled
 
 
 def ridge_estimate(
-    x: _checks.ArrayLike, y: _checks.ArrayLike, regularizer: _checks.ArrayLike = 1.0
+    x: checks.ArrayLike, y: checks.ArrayLike, regularizer: checks.ArrayLike = 1.0
 ) -> Tensor:
     """θ̂ = (W₀ + XᵀX)⁻¹Xᵀy, differentiable to any order in all three arguments.
 
@@ -26,8 +26,8 @@ def ridge_estimate(
     Returns:
         (*batch, d), with the dtype and device of the data.
     """
-    names = _frames.column_names(x)
-    x, y = _checks.regression_data(x, y)
+    names = labelled.column_names(x)
+    x, y = checks.regression_data(x, y)
     given = in_feature_order(regularizer, names)
     matrix = as_matrix(given.to(x), x.shape[-1])
     factor = uncompiled(_RidgeFactor.apply)(x.detach(), y.detach(), given.detach())

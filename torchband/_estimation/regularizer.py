@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchband import _checks, _frames
+from torchband._base import checks, labelled
 from torchband._linalg.triangular import inverse, triangularize
 
 
@@ -21,8 +21,8 @@ class Regularizer:
     _rows: dict[tuple[torch.device, torch.dtype], Tensor] = field(default_factory=dict, init=False)
 
     @classmethod
-    def parse(cls, value: _checks.ArrayLike, dim: int) -> "Regularizer":
-        given = _checks.real_tensor("regularizer", value).detach().cpu()
+    def parse(cls, value: checks.ArrayLike, dim: int) -> "Regularizer":
+        given = checks.real_tensor("regularizer", value).detach().cpu()
         matrix = as_matrix(given.double(), dim)
         scales = matrix.diagonal()
         if (scales < 0).any():
@@ -93,10 +93,10 @@ class Regularizer:
         return self._rows[place]
 
 
-def in_feature_order(value: _checks.ArrayLike, names: tuple[str, ...] | None) -> Tensor:
+def in_feature_order(value: checks.ArrayLike, names: tuple[str, ...] | None) -> Tensor:
     """W₀ as it was given, but in the order of `names` if it has names too. Gradients pass."""
-    given = _checks.real_tensor("regularizer", value)
-    order = _frames.positions("regularizer", _frames.column_names(value), names)
+    given = checks.real_tensor("regularizer", value)
+    order = labelled.positions("regularizer", labelled.column_names(value), names)
     if order is None:
         return given
     as_matrix(given, len(order))  # for its check of the shape

@@ -7,7 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchband import _checks, _frames
+from torchband._base import checks, labelled
+from torchband._base.tracing import uncompiled
 from torchband._estimation import ellipsoid, one_row, ranks
 from torchband._estimation.confidence import confidence_set
 from torchband._estimation.module import SummaryModule, ordinary_tensors
@@ -16,7 +17,6 @@ from torchband._estimation.rows import Rows, require_valid_values
 from torchband._estimation.settings import Settings, checked_forgetting, checked_names
 from torchband._estimation.summary import Summary
 from torchband._linalg.triangular import least_squares
-from torchband._tracing import uncompiled
 
 
 class Ridge(SummaryModule):
@@ -39,30 +39,30 @@ class Ridge(SummaryModule):
     def __init__(
         self,
         dim: int,
-        regularizer: _checks.ArrayLike = 1.0,
+        regularizer: checks.ArrayLike = 1.0,
         *,
         batch_shape: Sequence[int] | int = (),
         forgetting: float = 1.0,
         feature_names: Iterable[str] | None = None,
-        device: _checks.Device | None = None,
+        device: checks.Device | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
-        self.dim = _checks.integer("dim", dim)
+        self.dim = checks.integer("dim", dim)
         sizes = batch_shape if isinstance(batch_shape, Sequence) else (batch_shape,)
-        self.batch_shape = torch.Size(_checks.integer("batch_shape", size) for size in sizes)
-        names = checked_names(feature_names, self.dim) or _frames.column_names(regularizer)
+        self.batch_shape = torch.Size(checks.integer("batch_shape", size) for size in sizes)
+        names = checked_names(feature_names, self.dim) or labelled.column_names(regularizer)
         settings = Settings(
             dim=self.dim,
             batch_shape=self.batch_shape,
             regularizer=Regularizer.parse(in_feature_order(regularizer, names), self.dim),
             forgetting=checked_forgetting(forgetting),
             feature_names=names,
-            dtype=_checks.float_dtype("dtype", dtype),
+            dtype=checks.float_dtype("dtype", dtype),
         )
-        super().__init__(settings, _checks.available_device(device))
+        super().__init__(settings, checks.available_device(device))
 
     def update(
-        self, x: _checks.ArrayLike, y: _checks.ArrayLike, weight: _checks.ArrayLike | None = None
+        self, x: checks.ArrayLike, y: checks.ArrayLike, weight: checks.ArrayLike | None = None
     ) -> Self:
         """Add one row, in O(d²), or n rows. A refused update changes nothing.
 
@@ -82,7 +82,7 @@ class Ridge(SummaryModule):
         """Add the rows of `other`, in place, at their present weights. W₀ counts once."""
         if not isinstance(other, Ridge):
             raise TypeError(f"other must be a Ridge, got {type(other).__name__}")
-        order = _frames.positions("other", other.feature_names, self.feature_names)
+        order = labelled.positions("other", other.feature_names, self.feature_names)
         self._settings.require_same("other", other._settings.shared(order))
         ours = self._summary
         theirs = Summary(*(part.to(ours.count.device) for part in other._summary))
@@ -142,9 +142,9 @@ class Ridge(SummaryModule):
         """The names of the features, in the order of `estimate`. None until some are given."""
         return self._settings.feature_names
 
-    def forward(self, x: _checks.ArrayLike) -> Tensor:
+    def forward(self, x: checks.ArrayLike) -> Tensor:
         """⟨x, θ̂⟩: (*batch, n) for x (*batch, n, d) or (n, d), and (*batch,) for x (d,)."""
-        x = _frames.in_order("x", x, self._settings.feature_names)
+        x = labelled.in_order("x", x, self._settings.feature_names)
         factor = self._determined_factor()
         if not self.batch_shape and self._result_device is None:
             prediction = one_row.prediction(factor, x, self._settings.dtype)
@@ -152,9 +152,9 @@ class Ridge(SummaryModule):
                 return prediction
         return self._result(ellipsoid.predict(least_squares(factor), x))
 
-    def width(self, x: _checks.ArrayLike) -> Tensor:
+    def width(self, x: checks.ArrayLike) -> Tensor:
         """√(xᵀW⁻¹x), with the shapes of the prediction."""
-        x = _frames.in_order("x", x, self.feature_names)
+        x = labelled.in_order("x", x, self.feature_names)
         return self._result(ellipsoid.width(self._determined_factor()[..., :-1, :-1], x))
 
     def confidence_set(
@@ -200,10 +200,10 @@ class Ridge(SummaryModule):
         return self._settings.regularizer
 
     def _update(
-        self, x: _checks.ArrayLike, y: _checks.ArrayLike, weight: _checks.ArrayLike | None
+        self, x: checks.ArrayLike, y: checks.ArrayLike, weight: checks.ArrayLike | None
     ) -> None:
         settings = self._settings
-        x = _frames.in_order("x", x, settings.feature_names)
+        x = labelled.in_order("x", x, settings.feature_names)
         changes = None
         if not (settings.batch_shape or settings.forgetting < 1 or self._has_reduced):
             changes = one_row.changes(self._state, x, y, weight, settings.dtype)
@@ -214,7 +214,7 @@ class Ridge(SummaryModule):
         name_features(self, x)
 
     def _update_in_torch(
-        self, x: _checks.ArrayLike, y: _checks.ArrayLike, weight: _checks.ArrayLike | None
+        self, x: checks.ArrayLike, y: checks.ArrayLike, weight: checks.ArrayLike | None
     ) -> None:
         dtype = self._settings.dtype
         rows = Rows.read(x, y, weight, self.batch_shape, self.dim)
@@ -254,7 +254,7 @@ def regularizer_of(ridge: Ridge) -> Regularizer:
     return ridge._regularizer
 
 
-def name_features(ridge: Ridge, value: _checks.ArrayLike) -> None:
+def name_features(ridge: Ridge, value: checks.ArrayLike) -> None:
     """Take the column names of `value`, unless `ridge` has names already."""
-    if ridge.feature_names is None and (names := _frames.column_names(value)):
+    if ridge.feature_names is None and (names := labelled.column_names(value)):
         ridge._settings = ridge._settings.named(names)

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchband import _arrays, _checks
+from torchband._base import arrays, checks
 from torchband._linalg.blocks import rows_per_step
 
-Values = Tensor | np.ndarray | _arrays.Table
+Values = Tensor | np.ndarray | arrays.Table
 _ENTRIES_IN_A_PIECE = 2**20
 
 
@@ -51,19 +51,19 @@ class Rows:
     @classmethod
     def read(
         cls,
-        x: _checks.ArrayLike,
-        y: _checks.ArrayLike,
-        weight: _checks.ArrayLike | None,
+        x: checks.ArrayLike,
+        y: checks.ArrayLike,
+        weight: checks.ArrayLike | None,
         batch: tuple[int, ...],
         dim: int,
     ) -> "Rows":
         """The rank of y tells rows from batch axes."""
-        x, y, batch = _arrays.uncopied("x", x), _arrays.uncopied("y", y), tuple(batch)
+        x, y, batch = arrays.uncopied("x", x), arrays.uncopied("y", y), tuple(batch)
         row_axis = _row_axis(y, batch)
         context = f"to match y {tuple(y.shape)} and dim={dim}"
         _require_shape("x", x, batch, (*row_axis, dim), context)
         if weight is not None:
-            weight = _arrays.uncopied("weight", weight)
+            weight = arrays.uncopied("weight", weight)
             if weight.shape:
                 _require_shape("weight", weight, batch, row_axis, context)
         return cls(x, y, weight, batch)
@@ -93,26 +93,26 @@ class Rows:
 
 
 def require_valid_values(
-    x: _checks.ArrayLike, y: _checks.ArrayLike, weight: _checks.ArrayLike | None, dtype: torch.dtype
+    x: checks.ArrayLike, y: checks.ArrayLike, weight: checks.ArrayLike | None, dtype: torch.dtype
 ) -> None:
     """Name the value, if there is one, that left the factors not finite."""
-    _checks.real_tensor("x", x, dtype=dtype)
-    _checks.real_tensor("y", y, dtype=dtype)
+    checks.real_tensor("x", x, dtype=dtype)
+    checks.real_tensor("y", y, dtype=dtype)
     if weight is not None:
-        weight = _checks.real_tensor("weight", weight, dtype=dtype)
-        if not _checks.holds(weight >= 0):
+        weight = checks.real_tensor("weight", weight, dtype=dtype)
+        if not checks.holds(weight >= 0):
             raise ValueError(f"weight must not be negative, got {weight.min().item()}")
 
 
 def _row_axis(y: Values, batch: tuple[int, ...]) -> tuple[int, ...]:
     shape = tuple(y.shape)
     row_axis = shape[len(batch) :]
-    if len(shape) - len(batch) in (0, 1) and _checks.broadcasts_to(shape, batch + row_axis):
+    if len(shape) - len(batch) in (0, 1) and checks.broadcasts_to(shape, batch + row_axis):
         return row_axis
     many = f"({', '.join(map(str, batch))}, n)" if batch else "(n,)"
     raise ValueError(
         f"y must have shape {batch} for one row or {many} for n rows, "
-        f"got {shape}{_checks.column_hint(y)}"
+        f"got {shape}{checks.column_hint(y)}"
     )
 
 
@@ -124,7 +124,7 @@ def _require_shape(
     lead, rest = shape[: len(batch)], shape[len(batch) :]
     if shape == tail:
         return
-    if len(lead) == len(batch) and rest == tail and _checks.broadcasts_to(lead, batch):
+    if len(lead) == len(batch) and rest == tail and checks.broadcasts_to(lead, batch):
         return
     wanted = f"{batch + tail} or {tail}" if batch else tail
     raise ValueError(f"{name} must have shape {wanted} {context}, got {shape}")
@@ -137,5 +137,5 @@ def _take(values: Values, index: tuple[object, ...]) -> Tensor | np.ndarray:
 
 def _widened(name: str, values: Tensor | np.ndarray, device: torch.device) -> Tensor:
     if isinstance(values, np.ndarray):
-        values = _arrays.shared_if_possible(values)
-    return _checks.unchecked_tensor(name, values, dtype=torch.float64).detach().to(device)
+        values = arrays.shared_if_possible(values)
+    return checks.unchecked_tensor(name, values, dtype=torch.float64).detach().to(device)

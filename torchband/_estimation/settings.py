@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._estimation.regularizer import Regularizer
 
 
@@ -43,7 +43,7 @@ class Settings:
 
 
 def checked_forgetting(value: float) -> float:
-    if not 0 < _checks.number("forgetting", value) <= 1:
+    if not 0 < checks.number("forgetting", value) <= 1:
         raise ValueError(f"forgetting must lie in (0, 1], got {value}")
     return float(value)
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._estimation.regularizer import Regularizer
 from torchband._estimation.settings import Settings, checked_forgetting, checked_names
 from torchband._estimation.summary import Summary
@@ -77,7 +77,7 @@ def _require_version(version: Any, expected: int) -> None:
 
 
 def _checked(key: str, value: Any, like: Tensor, settings: Settings) -> Tensor:
-    stored = _checks.real_tensor(f"state_dict[{key!r}]", value, dtype=torch.float64).detach()
+    stored = checks.real_tensor(f"state_dict[{key!r}]", value, dtype=torch.float64).detach()
     if stored.shape != like.shape and key != "feature_names":
         raise ValueError(
             f"state_dict must come from a Ridge with dim={settings.dim} and batch_shape="

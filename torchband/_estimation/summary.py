@@ -6,12 +6,12 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
+from torchband._base.tracing import unmapped
 from torchband._estimation.regularizer import Regularizer
 from torchband._estimation.rows import Piece, Rows
 from torchband._linalg.blocks import with_block
 from torchband._linalg.triangular import add_row, has_full_rank, relative_rounding, triangularize
-from torchband._tracing import unmapped
 
 Number = TypeVar("Number", float, Tensor)
 
@@ -89,7 +89,7 @@ class Summary(NamedTuple):
         factor = self.ridge_factor
         # A sum shows any NaN or infinity, in one quick pass over any layout.
         size = factor.sum() if dtype == torch.float64 else factor.abs().amax()
-        return _checks.holds(size.abs() <= torch.finfo(dtype).max)
+        return checks.holds(size.abs() <= torch.finfo(dtype).max)
 
     def require_finite(self, dtype: torch.dtype) -> None:
         if not self.fits(dtype):
@@ -113,7 +113,7 @@ class Summary(NamedTuple):
         if regularizer.is_definite:
             return
         determined = self.is_determined(dtype, discounted)
-        if _checks.holds(determined):
+        if checks.holds(determined):
             return
         index = tuple((~unmapped(determined)).nonzero()[0].tolist())
         entry = f" of batch entry {index}" if index else ""

@@ -7,16 +7,16 @@ from typing import Any
 
 import torch
 
-from torchband import _registry
+from torchband._base import registry
 
-_BUILTIN = _registry.POLICIES | _registry.RULES
+_BUILTIN = registry.POLICIES | registry.RULES
 
 
 def describe(item: Any) -> dict[str, Any] | None:
     """A built-in's name and arguments. Anything else leaves only its class's name."""
     if item is None:
         return None
-    name = _registry.name_of(item, _BUILTIN)
+    name = registry.name_of(item, _BUILTIN)
     if name is None:
         return {"name": type(item).__qualname__, "arguments": None}
     return {"name": name, "arguments": {f.name: getattr(item, f.name) for f in fields(item)}}
@@ -25,7 +25,7 @@ def describe(item: Any) -> dict[str, Any] | None:
 def restore(argument: str, stored: dict[str, Any] | None, given: Any) -> Any:
     """What `describe` described. `given` is what the user passed again as `argument`, or None."""
     if stored is not None and stored["arguments"] is None:
-        if given is None or _registry.name_of(given, _BUILTIN) is not None:
+        if given is None or registry.name_of(given, _BUILTIN) is not None:
             raise ValueError(
                 f"{argument} must be passed again, as the file holds no code for "
                 f"{stored['name']}, got {given}"
@@ -33,7 +33,7 @@ def restore(argument: str, stored: dict[str, Any] | None, given: Any) -> Any:
         return given
     saved = None
     if stored is not None:
-        saved = _registry.load(_BUILTIN[stored["name"]])(**stored["arguments"])
+        saved = registry.load(_BUILTIN[stored["name"]])(**stored["arguments"])
     if given is not None and not _equal(describe(given), describe(saved)):
         raise ValueError(f"{argument} must be left out or match the saved {saved}, got {given}")
     return saved
@@ -41,7 +41,7 @@ def restore(argument: str, stored: dict[str, Any] | None, given: Any) -> Any:
 
 def gradless_mode(item: Any) -> Callable[[], AbstractContextManager[Any]]:
     """Inference mode is the quicker, but a user's own code may turn gradients on within."""
-    is_builtin = _registry.name_of(item, _BUILTIN) is not None
+    is_builtin = registry.name_of(item, _BUILTIN) is not None
     return torch.inference_mode if is_builtin else torch.no_grad
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchband._actions.frame import Frame
 from torchband._actions.protocol import ActionSet
+from torchband._base.random import seeded_generator
 from torchband._estimation.recursive import estimated_noise_std
 from torchband._estimation.regularizer import Regularizer
 from torchband._estimation.ridge import regularizer_of
@@ -16,7 +17,6 @@ from torchband._experiment.pending import Pending
 from torchband._linalg import host
 from torchband._linalg.triangular import inverse, least_squares
 from torchband._policies.protocol import Context, Policy
-from torchband._random import seeded_generator
 from torchband._stopping.protocol import StopRule
 
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
-from torchband import _checks, _frames
 from torchband._actions.builtin import action_set
+from torchband._base import checks, labelled
+from torchband._base.warnings import MisfitWarning
 from torchband._estimation.ridge import Ridge, name_features
 from torchband._experiment import catalogue, formats, storage, watch
 from torchband._experiment.asker import Asker
@@ -18,7 +19,6 @@ from torchband._experiment.log import Log
 from torchband._experiment.verdict import Verdict
 from torchband._policies.protocol import Policy, check_policy, needs_tally
 from torchband._stopping.protocol import Certificate, Setting, StopRule, check_stop
-from torchband._warnings import MisfitWarning
 
 if TYPE_CHECKING:
     from torchband._experiment.arm_posterior import ArmPosterior
@@ -46,25 +46,25 @@ class Experiment:
         policy: Policy,
         *,
         dim: int | None = None,
-        arms: _checks.ArrayLike | None = None,
+        arms: checks.ArrayLike | None = None,
         noise_std: float | None = None,
-        regularizer: _checks.ArrayLike = 1.0,
+        regularizer: checks.ArrayLike = 1.0,
         stop: StopRule | None = None,
         seed: int = 0,
     ) -> None:
         if dim is None and arms is None:
             raise ValueError("dim must be given when arms is not, got None")
-        dim = None if dim is None else _checks.integer("dim", dim)
-        self._arms = None if arms is None else _checks.arm_matrix(arms, dim).cpu()
+        dim = None if dim is None else checks.integer("dim", dim)
+        self._arms = None if arms is None else checks.arm_matrix(arms, dim).cpu()
         self._actions = action_set(dim or 0, self._arms, CPU)
         if noise_std is not None:
-            noise_std = _checks.non_negative("noise_std", noise_std)
+            noise_std = checks.non_negative("noise_std", noise_std)
         check_policy(policy, self._actions.dim)
         check_stop(stop, Setting(self._actions, noise_std))
         self._policy = policy
         self._stop = stop
-        self._seed = _checks.integer("seed", seed, minimum=0)
-        names = _frames.column_names(arms)
+        self._seed = checks.integer("seed", seed, minimum=0)
+        names = labelled.column_names(arms)
         ridge = Ridge(self._actions.dim, regularizer, feature_names=names, device=CPU)
         self._log = Log(
             self._actions,
@@ -80,7 +80,7 @@ class Experiment:
         self._verdict = Verdict(self._log, stop)
         self._verdict.review()
 
-    def ask(self, n: int | None = None, *, arms: _checks.ArrayLike | None = None) -> Tensor:
+    def ask(self, n: int | None = None, *, arms: checks.ArrayLike | None = None) -> Tensor:
         """The next action (d,), or the next n actions (n, d).
 
         Args:
@@ -88,7 +88,7 @@ class Experiment:
             arms: (K, d), to choose among for this ask only. A stop rule still speaks of the
                 experiment's own action set.
         """
-        count = 1 if n is None else _checks.integer("n", n)
+        count = 1 if n is None else checks.integer("n", n)
         actions = self._actions if arms is None else self._inputs.offered(arms)
         asked = self._asker.ask(actions, count)
         self._last_arms = None
@@ -97,7 +97,7 @@ class Experiment:
         return asked.vectors[0] if n is None else asked.vectors
 
     def tell(
-        self, x: _checks.ArrayLike, y: _checks.ArrayLike, *, arm: _checks.ArrayLike | None = None
+        self, x: checks.ArrayLike, y: checks.ArrayLike, *, arm: checks.ArrayLike | None = None
     ) -> None:
         """Record the reward y of the action x (d,), or rewards (n,) of actions (n, d).
 
@@ -118,7 +118,7 @@ class Experiment:
             warnings.warn(message, MisfitWarning, stacklevel=2)
 
     def cancel(
-        self, x: _checks.ArrayLike | None = None, *, arm: _checks.ArrayLike | None = None
+        self, x: checks.ArrayLike | None = None, *, arm: checks.ArrayLike | None = None
     ) -> None:
         """Give up the pending asks nearest to x (d,) or (n, d), or those for `arm`, or all.
 
@@ -179,7 +179,7 @@ class Experiment:
         """A copy of the estimator."""
         return copy.deepcopy(self._log.ridge)
 
-    def arm_estimates(self, arms: _checks.ArrayLike | None = None) -> tuple[Tensor, Tensor]:
+    def arm_estimates(self, arms: checks.ArrayLike | None = None) -> tuple[Tensor, Tensor]:
         """Each arm's ridge prediction and width √(xᵀW⁻¹x), both (K,). Width is in units of σ."""
         if arms is None and self._arms is None:
             raise ValueError("arms must be given for an experiment on the unit ball, got None")
@@ -195,7 +195,7 @@ class Experiment:
         from torchband._experiment.arm_posterior import summarize_arms  # imports SciPy
         from torchband._stopping.probably_best import model_of
 
-        level = _checks.probability("level", level)
+        level = checks.probability("level", level)
         record = self._log.record()
         if record is None:
             raise ValueError(

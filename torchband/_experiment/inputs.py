@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchband import _checks, _frames
 from torchband._actions.builtin import action_set
 from torchband._actions.protocol import ActionSet
+from torchband._base import checks, labelled
 from torchband._estimation.one_row import plain_numbers
 from torchband._estimation.ridge import name_features
 from torchband._experiment.log import Log
@@ -22,14 +22,14 @@ class Inputs:
         self._stop = stop
         self._dim = log.actions.dim
 
-    def measured(self, x: _checks.ArrayLike) -> np.ndarray:
+    def measured(self, x: checks.ArrayLike) -> np.ndarray:
         """Actions that have a reward. The estimator checks their shape."""
         rows = self._actions(x)
         if rows.shape[-1:] == (self._dim,):
             self._require_in_span("x", rows)
         return rows
 
-    def rewards(self, y: _checks.ArrayLike) -> np.ndarray:
+    def rewards(self, y: checks.ArrayLike) -> np.ndarray:
         rewards = _finite_array("y", y).astype(np.float64, copy=False)
         if self._log.keeps_record and np.abs(rewards).max(initial=0) > _LARGEST_TALLIED:
             raise ValueError(
@@ -39,7 +39,7 @@ class Inputs:
         require_within_bounds(self._stop, "y", torch.from_numpy(rewards))
         return rewards
 
-    def cancelled(self, x: _checks.ArrayLike) -> np.ndarray:
+    def cancelled(self, x: checks.ArrayLike) -> np.ndarray:
         """(n, d)."""
         rows = self._actions(x)
         dim = self._dim
@@ -47,12 +47,12 @@ class Inputs:
             raise ValueError(f"x must have shape ({dim},) or (n, {dim}), got {rows.shape}")
         return rows.reshape(-1, dim).astype(np.float64)
 
-    def arms(self, arms: _checks.ArrayLike) -> Tensor:
+    def arms(self, arms: checks.ArrayLike) -> Tensor:
         """(K, d)."""
-        ordered = _frames.in_order("arms", arms, self._log.ridge.feature_names)
-        return _checks.arm_matrix(ordered, self._dim)
+        ordered = labelled.in_order("arms", arms, self._log.ridge.feature_names)
+        return checks.arm_matrix(ordered, self._dim)
 
-    def offered(self, arms: _checks.ArrayLike) -> ActionSet:
+    def offered(self, arms: checks.ArrayLike) -> ActionSet:
         """The arms of a single ask."""
         vectors = self.arms(arms)
         self._require_in_span("arms", vectors.cpu().numpy())
@@ -60,8 +60,8 @@ class Inputs:
         name_features(self._log.ridge, arms)
         return offered
 
-    def _actions(self, x: _checks.ArrayLike) -> np.ndarray:
-        return _finite_array("x", _frames.in_order("x", x, self._log.ridge.feature_names))
+    def _actions(self, x: checks.ArrayLike) -> np.ndarray:
+        return _finite_array("x", labelled.in_order("x", x, self._log.ridge.feature_names))
 
     def _require_in_span(self, name: str, rows: np.ndarray) -> None:
         arms = self._log.actions.fixed_arms
@@ -77,13 +77,13 @@ class Inputs:
             )
 
 
-def _finite_array(name: str, value: _checks.ArrayLike) -> np.ndarray:
+def _finite_array(name: str, value: checks.ArrayLike) -> np.ndarray:
     """A copy in float64, or in float32 if it came so.
 
     Anything but plain finite numbers goes the long way, which names a fault.
     """
     array = plain_numbers(value)
     if array is None or array.itemsize > 8 or not np.isfinite(array).all():
-        array = _checks.real_tensor(name, value, device=CPU).numpy(force=True)
+        array = checks.real_tensor(name, value, device=CPU).numpy(force=True)
     is_single = array.dtype.kind == "f" and array.itemsize < 8
     return np.array(array, dtype=np.float32 if is_single else np.float64, order="C")

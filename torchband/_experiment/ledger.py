@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchband import _checks
 from torchband._actions.arms import Arms
+from torchband._base import checks
 from torchband._estimation.tally import Tally
 from torchband._experiment.pending import NO_ARM, Pending
-from torchband._stopping.evidence import OtherRows
+from torchband._models.record import OtherRows
 
 # A difference in a feature is rounding below these shares of its range and size among the arms.
 _SHARE_OF_RANGE = 1e-5
@@ -57,9 +57,9 @@ class Ledger:
             arms.append(arm)
         return arms
 
-    def checked_indices(self, arm: _checks.ArrayLike) -> list[int]:
+    def checked_indices(self, arm: checks.ArrayLike) -> list[int]:
         """From a user's index or indices."""
-        given = _checks.real_tensor("arm", arm, dtype=torch.float64).cpu()
+        given = checks.real_tensor("arm", arm, dtype=torch.float64).cpu()
         indices = given.long()
         valid = (indices == given) & (indices >= NO_ARM) & (indices < len(self._arms))
         if given.ndim > 1 or not valid.all():

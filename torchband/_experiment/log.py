@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchband import _checks
 from torchband._actions.protocol import ActionSet
+from torchband._base import checks
 from torchband._estimation.reward_range import BINARY_NOISE_STD, RewardRange
 from torchband._estimation.ridge import Ridge, regularizer_of, summary_of
 from torchband._estimation.summary import rounding_allowance
 from torchband._experiment.ledger import Ledger
 from torchband._experiment.pending import Pending
 from torchband._linalg import host
-from torchband._stopping.evidence import ArmRecord, Evidence
+from torchband._models.record import ArmRecord
+from torchband._stopping.evidence import Evidence
 from torchband._stopping.least_squares import LeastSquares
 
 # Fewer rewards than this can all be 0 or 1 on any scale of whole numbers.
@@ -47,7 +48,7 @@ class Log:
         self._note_summary()
         self._note_range(RewardRange.empty(actions.frame.matrix.new_zeros(1)))
 
-    def add(self, x: np.ndarray, y: np.ndarray, arm: _checks.ArrayLike | None) -> None:
+    def add(self, x: np.ndarray, y: np.ndarray, arm: checks.ArrayLike | None) -> None:
         """Record the rows, or raise and change nothing. x is in the precision it was given in."""
         is_single = x.dtype == np.float32
         x = x.astype(np.float64, copy=False)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from torchband._base.warnings import BINARY_REWARDS
 from torchband._experiment.log import Log
 from torchband._stopping.lack_of_fit import FALSE_ALARM_RATE, Scatter, contradicts_linearity
 from torchband._stopping.protocol import StopRule
-from torchband._warnings import BINARY_REWARDS
 
 # The tally and the triangular factor each round their own way.
 _RELATIVE_ROUNDING = 1e-9

@@ -10,8 +10,8 @@ import scipy  # its linalg loads on first use
 import torch
 from torch import Tensor
 
+from torchband._base.tracing import host_array, is_plain
 from torchband._linalg.host import with_positive_diagonal
-from torchband._tracing import host_array, is_plain
 
 # Past this many rows, CUDA's batched QR takes one matrix at a time.
 _MOST_BATCHED_ROWS = 256

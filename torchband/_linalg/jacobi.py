@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchband import _checks
+from torchband._base import checks
 
 # For anything larger, CUDA's SVD takes a batch one matrix at a time.
 _LARGEST_BATCHED_SVD = 32
@@ -62,4 +62,4 @@ def _are_orthogonal(columns: Tensor) -> bool:
     lengths = vector_norm(columns, dim=-1, keepdim=True)
     rounding = 4 * columns.shape[-1] * limits.eps * lengths * lengths.mT
     overlaps = (columns @ columns.mT).triu(1).abs()
-    return _checks.holds(overlaps <= rounding + limits.tiny / limits.eps)
+    return checks.holds(overlaps <= rounding + limits.tiny / limits.eps)

@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular, vector_norm
 
+from torchband._base.tracing import host_array, is_plain
 from torchband._linalg import host, recycling
 from torchband._linalg.batched import substitute
 from torchband._linalg.blocks import fit_for_batched_qr, upper_factor
 from torchband._linalg.givens import add_rows_in_place
 from torchband._linalg.jacobi import singular_values
-from torchband._tracing import host_array, is_plain
 
 # Up to this many, a loop over problems costs less than the torch calls for one column.
 _FEW_PROBLEMS = 16

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchband import _checks
 from torchband._actions.protocol import require_fixed_arms
+from torchband._base import checks
 from torchband._linalg.batched import axis
 from torchband._policies.protocol import Context, Policy, State
 
@@ -30,10 +30,10 @@ class FixedDesign(Policy):
         weights: (K,), each arm's share, such as `optimal_design(arms).weights`. Any scale.
     """
 
-    weights: _checks.ArrayLike
+    weights: checks.ArrayLike
 
     def __post_init__(self) -> None:
-        weights = _checks.real_tensor("weights", self.weights, dtype=torch.float64)
+        weights = checks.real_tensor("weights", self.weights, dtype=torch.float64)
         if weights.ndim != 1:
             raise ValueError(f"weights must have shape (K,), got {tuple(weights.shape)}")
         if (weights < 0).any() or not weights.any():

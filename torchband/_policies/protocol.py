@@ -6,9 +6,9 @@ from typing import Protocol, runtime_checkable
 
 from torch import Tensor
 
-from torchband import _checks
 from torchband._actions.protocol import ActionSet
-from torchband._stopping.evidence import ArmRecord
+from torchband._base import checks
+from torchband._models.record import ArmRecord
 from torchband._stopping.protocol import StopRule
 
 State = dict[str, Tensor]
@@ -88,7 +88,7 @@ def check_policy(policy: Policy, dim: int) -> None:
             f"policy must be an instance of a torchband.Policy, such as Orthogonal(), "
             f"got {policy!r}"
         )
-    _checks.integer(f"{type(policy).__name__}.draws(dim)", policy.draws(dim), minimum=0)
+    checks.integer(f"{type(policy).__name__}.draws(dim)", policy.draws(dim), minimum=0)
 
 
 def checked_act(policy: Policy, state: State, context: Context) -> tuple[Tensor, State]:
@@ -110,7 +110,7 @@ def checked_act(policy: Policy, state: State, context: Context) -> tuple[Tensor,
 
 
 def require_inside_ball(policy: Policy, squared_norms: Tensor) -> None:
-    if not _checks.holds(squared_norms <= 1 + 1e-4):  # leaves room for float32 rounding
+    if not checks.holds(squared_norms <= 1 + 1e-4):  # leaves room for float32 rounding
         raise ValueError(
             f"{type(policy).__name__}.act must choose finite actions of norm at most 1, "
             f"got norm {squared_norms.max().sqrt().item():.6g}"

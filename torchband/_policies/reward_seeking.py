@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchband import _checks
 from torchband._actions.protocol import require_fixed_arms
+from torchband._base import checks
 from torchband._estimation.thresholds import paper_radius
 from torchband._linalg.batched import matvec
 from torchband._policies.protocol import Context, Policy, State
@@ -38,8 +38,8 @@ class OFUL(Policy):
     norm_bound: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "delta", _checks.probability("delta", self.delta))
-        object.__setattr__(self, "norm_bound", _checks.non_negative("norm_bound", self.norm_bound))
+        object.__setattr__(self, "delta", checks.probability("delta", self.delta))
+        object.__setattr__(self, "norm_bound", checks.non_negative("norm_bound", self.norm_bound))
 
     def act(self, state: State, context: Context) -> tuple[Tensor, State]:
         bias = context.regularizer_norm**0.5 * self.norm_bound

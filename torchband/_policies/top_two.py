@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchband._actions.protocol import require_fixed_arms
 from torchband._linalg.triangular import inverse
+from torchband._models.record import ArmRecord
 from torchband._policies.protocol import Context, State, TallyPolicy
 from torchband._stopping.contest import Contest, Contested
-from torchband._stopping.evidence import ArmRecord
 from torchband._stopping.misfit import Model, is_cheap_to_read
 from torchband._stopping.posterior_race import PosteriorRace
 

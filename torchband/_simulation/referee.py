@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from torchband._estimation.tally import Tally
+from torchband._models.record import ArmRecord
 from torchband._simulation.job import Job, Outcome
-from torchband._stopping.evidence import ArmRecord, Evidence
+from torchband._stopping.evidence import Evidence
 from torchband._stopping.least_squares import Moments
 from torchband._stopping.protocol import StopRule, checked_certificate
 

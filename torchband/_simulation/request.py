@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
+from torchband._base.warnings import BINARY_REWARDS, MisfitWarning
 from torchband._policies.protocol import Policy, check_policy
 from torchband._simulation.job import Job
 from torchband._stopping.protocol import Setting, StopRule, check_stop, require_rule
-from torchband._warnings import BINARY_REWARDS, MisfitWarning
 from torchband._worlds.linear import LinearBandit, is_plainly_linear
 from torchband._worlds.noise import KINDS, checked_noise, describe_noise, is_kind
 from torchband._worlds.protocol import Bandit
@@ -24,11 +24,11 @@ class Request:
     policy: Policy
     rounds: int
     trials: int
-    regularizer: _checks.ArrayLike = 1.0
+    regularizer: checks.ArrayLike = 1.0
     stop: StopRule | None = None
     known_noise: bool = True
     seed: int = 0
-    device: _checks.Device = "cpu"
+    device: checks.Device = "cpu"
     dtype: torch.dtype = torch.float32
 
 
@@ -45,10 +45,10 @@ def outlined_job(request: Request) -> Job:
         raise TypeError(
             f"bandit must be a torchband.Bandit, such as a LinearBandit, got {bandit!r}"
         )
-    dim = _checks.integer("bandit.dim", bandit.dim)
+    dim = checks.integer("bandit.dim", bandit.dim)
     check_policy(request.policy, dim)
     require_rule(request.stop)
-    dtype = _checks.float_dtype("dtype", request.dtype)
+    dtype = checks.float_dtype("dtype", request.dtype)
     arms = _checked_arms(bandit, dim)
     noise = bandit.noise if is_plainly_linear(bandit) else checked_noise(bandit.noise, KINDS)
     return Job(
@@ -57,14 +57,14 @@ def outlined_job(request: Request) -> Job:
         arms=arms,
         noise=noise,
         policy=request.policy,
-        given_regularizer=_checks.real_tensor("regularizer", request.regularizer).detach().cpu(),
+        given_regularizer=checks.real_tensor("regularizer", request.regularizer).detach().cpu(),
         stop=request.stop,
         known_noise=request.known_noise,
         noise_std=_told_noise_std(bandit, request.known_noise),
-        rounds=_checks.integer("rounds", request.rounds),
-        trials=_checks.integer("trials", request.trials),
-        seed=_checks.integer("seed", request.seed, minimum=0),
-        device=_checks.available_device(request.device),
+        rounds=checks.integer("rounds", request.rounds),
+        trials=checks.integer("trials", request.trials),
+        seed=checks.integer("seed", request.seed, minimum=0),
+        device=checks.available_device(request.device),
         dtype=dtype if arms is None else torch.float64,
     )
 
@@ -84,7 +84,7 @@ def check_job(job: Job, result_dtype: torch.dtype) -> None:
 def _checked_arms(bandit: Bandit, dim: int) -> Tensor | None:
     if bandit.arms is None:
         return None
-    arms = _checks.real_tensor("arms", bandit.arms).detach().cpu()
+    arms = checks.real_tensor("arms", bandit.arms).detach().cpu()
     if arms.ndim not in (2, 3) or 0 in arms.shape or arms.shape[-1] != dim:
         raise ValueError(
             f"arms must have shape (K, {dim}) or (n, K, {dim}), got {tuple(arms.shape)}"
@@ -95,7 +95,7 @@ def _checked_arms(bandit: Bandit, dim: int) -> Tensor | None:
 def _told_noise_std(bandit: Bandit, known_noise: bool) -> float | None:
     # Rewards of 0 and 1 give their own constant away.
     if known_noise or is_kind(bandit.noise, "bernoulli"):
-        return _checks.non_negative("noise_std", bandit.subgaussian_constant)
+        return checks.non_negative("noise_std", bandit.subgaussian_constant)
     return None
 
 

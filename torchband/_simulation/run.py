@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._simulation.job import Job
 from torchband._simulation.totals import Totals
 from torchband._worlds.protocol import Bandit
@@ -78,7 +78,7 @@ def finish(job: Job, totals: Totals, engine: str, dtype: torch.dtype) -> Run:
             "answer": answer.to(dtype) if answer.is_floating_point() else answer,
             "wrong": stopped & (totals.loss > job.stop.epsilon),
         }
-    if not _checks.holds(second.isfinite() & regret.isfinite()):
+    if not checks.holds(second.isfinite() & regret.isfinite()):
         raise ValueError(
             f"the bandit's rewards must be finite and small enough for {job.dtype}, got errors "
             "that overflow it; rescale theta and noise_std, or use dtype=torch.float64"

@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 
+from torchband._base.progress import progress_bar
 from torchband._linalg.batched import full_precision
-from torchband._progress import progress_bar
 from torchband._simulation import memory, threads
 from torchband._simulation.job import Engine, Job
 from torchband._simulation.totals import Totals

@@ -2,8 +2,8 @@
 
 import torch
 
-from torchband import _checks
-from torchband._arithmetic import ceil_div
+from torchband._base import checks
+from torchband._base.arithmetic import ceil_div
 from torchband._policies.protocol import Policy
 from torchband._simulation import memory
 from torchband._simulation.distributed import run_sharded
@@ -23,11 +23,11 @@ def simulate(
     *,
     rounds: int,
     trials: int,
-    regularizer: _checks.ArrayLike = 1.0,
+    regularizer: checks.ArrayLike = 1.0,
     stop: StopRule | None = None,
     known_noise: bool = True,
     seed: int = 0,
-    device: _checks.Device = "cpu",
+    device: checks.Device = "cpu",
     dtype: torch.dtype = torch.float32,
     engine: str = "auto",
     compile: bool = False,
@@ -79,7 +79,7 @@ def simulate(
 
 
 def _choose_engine(job: Job, engine: str, compile: bool, processes: int) -> Engine:
-    _checks.one_of("engine", engine, ("auto", "torch", "fused"))
+    checks.one_of("engine", engine, ("auto", "torch", "fused"))
     reason = "compile=True is for the torch engine" if compile else obstacle(job)
     if engine != "torch" and reason is None:
         from torchband._simulation.fused.engine import FusedEngine  # imports Numba

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchband._arithmetic import ceil_div
-from torchband._random import seeded_generator, stream_seed
+from torchband._base.arithmetic import ceil_div
+from torchband._base.random import seeded_generator, stream_seed
 from torchband._simulation.job import Job
 from torchband._worlds.truth import Truth
 

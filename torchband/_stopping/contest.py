@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchband._stopping.evidence import ArmRecord
+from torchband._models.record import ArmRecord
 
 
 class Contest(NamedTuple):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._stopping.confidence_rule import Confidence, ConfidenceRule, squared_radius
 from torchband._stopping.evidence import Evidence
 from torchband._stopping.protocol import Certificate, Setting
@@ -23,7 +23,7 @@ class EstimateWithin(ConfidenceRule):
     """
 
     def __post_init__(self) -> None:
-        _checks.positive("epsilon", self.epsilon)
+        checks.positive("epsilon", self.epsilon)
         super().__post_init__()
 
     def check(self, setting: Setting) -> None:

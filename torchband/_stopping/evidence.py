@@ -1,59 +1,15 @@
 """The data as stop rules see it."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchband._actions.arms import Arms
 from torchband._actions.protocol import ActionSet
 from torchband._estimation.tally import Tally
 from torchband._linalg.triangular import inverse
+from torchband._models.record import ArmRecord
 from torchband._stopping.least_squares import LeastSquares
-
-_RELATIVE_ROUNDING = 1e-14
-# A few rewards on a coarse scale often agree by chance. So many are taken for an exact response.
-_EXACT_REPEATS = 20
-
-
-class OtherRows(NamedTuple):
-    """Settings that were measured in an experiment, and are none of its arms."""
-
-    features: Tensor
-    """(m, rank), in the arms' frame."""
-    tally: Tally
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ArmRecord:
-    """What was measured arm by arm. Policies may read it too, so it needs no linear fit."""
-
-    arms: Arms
-    tally: Tally
-    noise_std: float | None
-    scattered: Tensor
-    others: OtherRows | None = None
-    pending: Tensor | None = None
-    """(trials, K): asks that wait for a reward."""
-    memo: dict[object, Any] | None = None
-    """Where a rule may keep what it works out, for a policy that is shown the same data next."""
-
-    @property
-    def repeats_show_the_noise(self) -> Tensor:
-        """(trials,): whether some arm's rewards have differed, or many repeats have all agreed."""
-        have_differed = (self.tally.squares > rounding_squares(self.tally)).any(-1)
-        repeats = (self.tally.counts - 1).clamp_min(0).sum(-1)
-        return have_differed | (repeats >= _EXACT_REPEATS)
-
-    def select(self, trials: Tensor) -> "ArmRecord":
-        tally = self.tally.select(trials)
-        return replace(self, tally=tally, scattered=self.scattered[trials], memo=None)
-
-
-def rounding_squares(tally: Tally) -> Tensor:
-    """(trials, K): the squares that rounding alone could give an arm."""
-    return tally.counts * (_RELATIVE_ROUNDING * tally.means).square()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

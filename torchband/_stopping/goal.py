@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._stopping.protocol import Setting, StopRule
 
 # Keeps ratios finite for noiseless rewards. A larger σ is always valid.
@@ -18,8 +18,8 @@ class Goal(StopRule):
     delta: float
 
     def __post_init__(self) -> None:
-        self._set("epsilon", _checks.non_negative("epsilon", self.epsilon))
-        self._set("delta", _checks.probability("delta", self.delta))
+        self._set("epsilon", checks.non_negative("epsilon", self.epsilon))
+        self._set("delta", checks.probability("delta", self.delta))
 
     def _set(self, name: str, checked: object) -> None:
         object.__setattr__(self, name, checked)
@@ -37,7 +37,7 @@ class Goal(StopRule):
 
     def _check_direction(self, setting: Setting) -> None:
         """For a rule that answers with an action on the unit ball."""
-        _checks.positive("epsilon, on the unit ball,", self.epsilon)
+        checks.positive("epsilon, on the unit ball,", self.epsilon)
         _require_resolvable(self.epsilon, setting.resolution)
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchband._estimation.tally import Tally
 from torchband._linalg.outer_products import OuterProducts
 from torchband._linalg.triangular import diagonal, inverse
-from torchband._stopping.evidence import ArmRecord, rounding_squares
+from torchband._models.record import ArmRecord, rounding_squares
 from torchband._stopping.goal import SMALLEST_VARIANCE
 
 # Finds the directions that no measured setting has. In the arms' frame one arm counts about 1.

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchband import _checks
 from torchband._actions.protocol import require_fixed_arms
+from torchband._base import checks
 from torchband._estimation.tally import Tally
+from torchband._models.record import ArmRecord
 from torchband._stopping.bounded_race import BoundedRace
 from torchband._stopping.contest import Contest, Contested, all_but
-from torchband._stopping.evidence import ArmRecord, Evidence
+from torchband._stopping.evidence import Evidence
 from torchband._stopping.goal import Goal
 from torchband._stopping.protocol import Certificate, Setting
 from torchband._stopping.subgaussian_race import SubGaussianRace, variance_and_delta
@@ -104,8 +105,8 @@ def _leader(tally: Tally) -> Tensor:
     return torch.where(tally.counts > 0, tally.means, -torch.inf).argmax(-1)
 
 
-def _checked_bounds(bounds: _checks.ArrayLike) -> tuple[float, float]:
-    pair = _checks.real_tensor("bounds", bounds, dtype=torch.float64)
+def _checked_bounds(bounds: checks.ArrayLike) -> tuple[float, float]:
+    pair = checks.real_tensor("bounds", bounds, dtype=torch.float64)
     if pair.shape != (2,) or pair[0] >= pair[1]:
         raise ValueError(f"bounds must be (low, high) with low below high, got {pair.tolist()}")
     return float(pair[0]), float(pair[1])

@@ -7,9 +7,9 @@ import torch
 from scipy.optimize.elementwise import find_root
 from torch import Tensor
 
+from torchband._models.record import ArmRecord
 from torchband._stopping import student
 from torchband._stopping.contest import Contest, all_but
-from torchband._stopping.evidence import ArmRecord
 from torchband._stopping.goal import SMALLEST_VARIANCE
 from torchband._stopping.misfit import (
     LARGEST_MISFIT,

@@ -4,12 +4,13 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from torchband import _checks
 from torchband._actions.protocol import ActionSet, require_fixed_arms
+from torchband._base import checks
 from torchband._linalg.batched import direction
+from torchband._models.record import ArmRecord
 from torchband._stopping.contest import Contest, Contested
 from torchband._stopping.credible_ball import CredibleBall
-from torchband._stopping.evidence import ArmRecord, Evidence
+from torchband._stopping.evidence import Evidence
 from torchband._stopping.goal import Goal, regret_within_ball
 from torchband._stopping.misfit import Model
 from torchband._stopping.posterior_race import PosteriorRace
@@ -43,9 +44,9 @@ class ProbablyBest(Goal, Contested):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set("prior_precision", _checks.non_negative("prior_precision", self.prior_precision))
+        self._set("prior_precision", checks.non_negative("prior_precision", self.prior_precision))
         if self.misfit is not None:
-            self._set("misfit", _checks.non_negative("misfit", self.misfit))
+            self._set("misfit", checks.non_negative("misfit", self.misfit))
 
     def assumes_linear(self, actions: ActionSet) -> bool:
         return self.misfit == 0 or not actions.arm_count

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from torchband import _checks
 from torchband._actions.protocol import ActionSet
+from torchband._base import checks
 from torchband._stopping.credible_ball import CredibleBall
 from torchband._stopping.evidence import Evidence
 from torchband._stopping.goal import Goal
@@ -31,9 +31,9 @@ class ProbablyWithin(Goal):
     reads_tally = False
 
     def __post_init__(self) -> None:
-        _checks.positive("epsilon", self.epsilon)
+        checks.positive("epsilon", self.epsilon)
         super().__post_init__()
-        self._set("prior_precision", _checks.non_negative("prior_precision", self.prior_precision))
+        self._set("prior_precision", checks.non_negative("prior_precision", self.prior_precision))
 
     def assumes_linear(self, actions: ActionSet) -> bool:
         return True

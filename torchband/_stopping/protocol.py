@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchband import _checks
 from torchband._actions.protocol import ActionSet
+from torchband._base import checks
 from torchband._stopping.evidence import Evidence
 from torchband._worlds.truth import Truth
 
@@ -88,7 +88,7 @@ def check_stop(stop: StopRule | None, setting: Setting) -> None:
     require_rule(stop)
     if stop is None:
         return
-    _checks.non_negative(f"{type(stop).__name__}.epsilon", getattr(stop, "epsilon", None))
+    checks.non_negative(f"{type(stop).__name__}.epsilon", getattr(stop, "epsilon", None))
     stop.check(setting)
 
 
@@ -106,7 +106,7 @@ def checked_certificate(rule: StopRule, evidence: Evidence) -> Certificate:
             f"{method} must return an answer and an accuracy for each of {trials} trials, "
             f"got shapes {tuple(answer.shape)} and {tuple(accuracy.shape)}"
         )
-    if not _checks.holds(~accuracy.isnan()):
+    if not checks.holds(~accuracy.isnan()):
         raise ValueError(f"{method} must return an infinite accuracy where it has none, got NaN")
     return Certificate(answer, accuracy)
 
@@ -116,7 +116,7 @@ def require_within_bounds(rule: StopRule | None, name: str, rewards: Tensor) -> 
         return
     low, high = rule.bounds
     inside = (rewards >= low) & (rewards <= high)
-    if not _checks.holds(inside):
+    if not checks.holds(inside):
         raise ValueError(
             f"{name} must lie within the stop rule's bounds ({low:g}, {high:g}), "
             f"got {rewards[~inside][0].item()}"

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchband._study.features import NEGLIGIBLE, Features
-from torchband._study.limits import require_room
+from torchband._factors.features import NEGLIGIBLE, Features
+from torchband._factors.limits import require_room
 
 
 class Observations(NamedTuple):

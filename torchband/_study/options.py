@@ -6,8 +6,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from torchband import ModelFreeBest, ProbablyBest, _checks
-from torchband._study.factors import as_numbers
+from torchband._base import checks
+from torchband._factors.factors import as_numbers
+from torchband._stopping.model_free_best import ModelFreeBest
+from torchband._stopping.probably_best import ProbablyBest
 from torchband._study.ranking import Objective
 
 RULES = ("probably-best", "model-free")
@@ -35,14 +37,14 @@ class Options:
         noise_std = given["noise_std"]
         return cls(
             target=str(target) if isinstance(target, str) else target,
-            epsilon=_checks.non_negative("epsilon", given["epsilon"]),
-            delta=_checks.probability("delta", given["delta"]),
+            epsilon=checks.non_negative("epsilon", given["epsilon"]),
+            delta=checks.probability("delta", given["delta"]),
             minimize=bool(given["minimize"]),
             terms=given["terms"],
-            stop=_checks.one_of("stop", given["stop"], RULES),
-            noise_std=None if noise_std is None else _checks.non_negative("noise_std", noise_std),
+            stop=checks.one_of("stop", given["stop"], RULES),
+            noise_std=None if noise_std is None else checks.non_negative("noise_std", noise_std),
             bounds=None if given["bounds"] is None else _checked_bounds(given["bounds"]),
-            seed=_checks.integer("seed", given["seed"], minimum=0),
+            seed=checks.integer("seed", given["seed"], minimum=0),
         )
 
     @property
@@ -77,7 +79,7 @@ class Options:
 
 
 def _checked_bounds(bounds: Any) -> list[float]:
-    ends = _checks.real_tensor("bounds", bounds)
+    ends = checks.real_tensor("bounds", bounds)
     if ends.shape != (2,) or ends[0] >= ends[1]:
         raise ValueError(f"bounds must be (low, high) with low below high, got {bounds!r}")
     return ends.tolist()

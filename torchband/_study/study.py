@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchband import Experiment, TopTwo, _checks
+from torchband._base import checks
 from torchband._experiment import storage
-from torchband._experiment.experiment import from_snapshot, pending_arms, snapshot
-from torchband._study.candidates import Candidates, stored_frame
-from torchband._study.factors import Level, column_of, encode
-from torchband._study.features import Features
-from torchband._study.frames import as_frame
+from torchband._experiment.experiment import Experiment, from_snapshot, pending_arms, snapshot
+from torchband._factors.candidates import Candidates, stored_frame
+from torchband._factors.dataframes import as_frame
+from torchband._factors.factors import Level, column_of, encode
+from torchband._factors.features import Features
+from torchband._policies.top_two import TopTwo
 from torchband._study.observations import observations
 from torchband._study.options import Options
 from torchband._study.ranking import ranked
@@ -90,7 +91,7 @@ class Study:
 
     def ask(self, n: int = 1) -> pd.DataFrame:
         """The next n settings to measure, given those that still wait for a result."""
-        self._experiment.ask(_checks.integer("n", n))
+        self._experiment.ask(checks.integer("n", n))
         return self._candidates.frame(self._candidates.settings[np.array(self._experiment.arm)])
 
     def tell(self, rows: Any) -> None:

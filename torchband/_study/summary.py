@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from torchband._base.text import table
 from torchband._stopping.posterior_race import CONFIRMATIONS
 from torchband._study.options import Options
 from torchband._study.ranking import split
-from torchband._text import table
 
 _SHOWN = 8
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._worlds.protocol import Bandit, State
 
 
@@ -22,21 +22,21 @@ class ContextualBandit(Bandit):
     arms: Tensor
 
     def __init__(
-        self, arms: _checks.ArrayLike, means: _checks.ArrayLike, *, noise_std: float = 1.0
+        self, arms: checks.ArrayLike, means: checks.ArrayLike, *, noise_std: float = 1.0
     ) -> None:
-        self.arms = _checks.real_tensor("arms", arms).detach().cpu().clone()
+        self.arms = checks.real_tensor("arms", arms).detach().cpu().clone()
         if self.arms.ndim != 3 or 0 in self.arms.shape:
             raise ValueError(
                 f"arms must have shape (n, K, d), got {tuple(self.arms.shape)}; "
                 "for one fixed set use TableBandit"
             )
-        self.means = _checks.real_tensor("means", means, dtype=torch.float64).detach().cpu().clone()
+        self.means = checks.real_tensor("means", means, dtype=torch.float64).detach().cpu().clone()
         if self.means.shape != self.arms.shape[:2]:
             raise ValueError(
                 f"means must have shape (n, K) = {tuple(self.arms.shape[:2])} to match arms, "
                 f"got {tuple(self.means.shape)}"
             )
-        self.noise_std = _checks.non_negative("noise_std", noise_std)
+        self.noise_std = checks.non_negative("noise_std", noise_std)
 
     def init(self, trials: Tensor, normals: Tensor) -> State:
         return {"means": self.means.unsqueeze(0).to(normals)}

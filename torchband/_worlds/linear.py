@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._linalg.batched import direction
 from torchband._worlds.noise import ADDITIVE_KINDS, checked_noise, describe_noise
 from torchband._worlds.protocol import Bandit, State, require_row_for_each_trial, rows_for
@@ -25,20 +25,20 @@ class LinearBandit(Bandit):
         self,
         dim: int | None = None,
         *,
-        theta: _checks.ArrayLike | None = None,
-        arms: _checks.ArrayLike | None = None,
+        theta: checks.ArrayLike | None = None,
+        arms: checks.ArrayLike | None = None,
         noise_std: float = 1.0,
-        noise: str | _checks.ArrayLike = "gaussian",
+        noise: str | checks.ArrayLike = "gaussian",
     ) -> None:
-        dim = None if dim is None else _checks.integer("dim", dim)
+        dim = None if dim is None else checks.integer("dim", dim)
         self._theta = None if theta is None else _checked_theta(theta, dim)
         dim = dim if self._theta is None else self._theta.shape[-1]
-        self._arms = None if arms is None else _checks.arm_matrix(arms, dim).cpu()
+        self._arms = None if arms is None else checks.arm_matrix(arms, dim).cpu()
         dim = dim if self._arms is None else self._arms.shape[-1]
         if dim is None:
             raise ValueError("dim must be given when theta and arms are not, got None")
         self._dim = dim
-        self._noise_std = _checks.non_negative("noise_std", noise_std)
+        self._noise_std = checks.non_negative("noise_std", noise_std)
         self._noise = checked_noise(noise, ADDITIVE_KINDS)
 
     @property
@@ -92,8 +92,8 @@ def is_plainly_linear(bandit: Bandit) -> bool:
     )
 
 
-def _checked_theta(theta: _checks.ArrayLike, dim: int | None) -> Tensor:
-    tensor = _checks.real_tensor("theta", theta, dtype=torch.float64).detach().cpu().clone()
+def _checked_theta(theta: checks.ArrayLike, dim: int | None) -> Tensor:
+    tensor = checks.real_tensor("theta", theta, dtype=torch.float64).detach().cpu().clone()
     if tensor.ndim not in (1, 2) or 0 in tensor.shape or dim not in (None, tensor.shape[-1]):
         raise ValueError(
             f"theta must have shape ({dim or 'd'},) or (trials, {dim or 'd'}), "

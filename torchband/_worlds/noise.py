@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
 
 ADDITIVE_KINDS = ("gaussian", "uniform", "rademacher")
 KINDS = (*ADDITIVE_KINDS, "bernoulli")
 
 
-def checked_noise(noise: str | _checks.ArrayLike, kinds: tuple[str, ...]) -> str | Tensor:
+def checked_noise(noise: str | checks.ArrayLike, kinds: tuple[str, ...]) -> str | Tensor:
     """One of `kinds`, or residuals with mean 0 and variance 1."""
     if isinstance(noise, str):
-        return _checks.one_of("noise", noise, kinds)
-    values = _checks.real_tensor("noise", noise, dtype=torch.float64).detach().cpu()
+        return checks.one_of("noise", noise, kinds)
+    values = checks.real_tensor("noise", noise, dtype=torch.float64).detach().cpu()
     if values.ndim != 1:
         raise ValueError(f"noise must be a name or have shape (n,), got {tuple(values.shape)}")
     if len(values.unique()) < 2:

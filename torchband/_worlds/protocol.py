@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchband import _checks
 from torchband._actions.listed import uniform_index
+from torchband._base import checks
 from torchband._estimation.reward_range import BINARY_NOISE_STD
 from torchband._worlds.noise import is_kind, subgaussian_factor
 
@@ -37,7 +37,7 @@ class Bandit(ABC):
         """d."""
         if self.arms is None:
             raise ValueError(f"{type(self).__name__} must set arms, or dim for the unit ball")
-        return _checks.real_tensor("arms", self.arms).shape[-1]
+        return checks.real_tensor("arms", self.arms).shape[-1]
 
     @property
     def subgaussian_constant(self) -> float:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._worlds.noise import KINDS, checked_noise, describe_noise, is_kind
 from torchband._worlds.protocol import Bandit, State, require_row_for_each_trial, rows_for
 
@@ -27,13 +27,13 @@ class TableBandit(Bandit):
 
     def __init__(
         self,
-        arms: _checks.ArrayLike,
-        means: _checks.ArrayLike,
+        arms: checks.ArrayLike,
+        means: checks.ArrayLike,
         *,
-        noise_std: _checks.ArrayLike = 1.0,
-        noise: str | _checks.ArrayLike = "gaussian",
+        noise_std: checks.ArrayLike = 1.0,
+        noise: str | checks.ArrayLike = "gaussian",
     ) -> None:
-        self.arms = _checks.arm_matrix(arms).cpu()
+        self.arms = checks.arm_matrix(arms).cpu()
         self.means = _checked_means(means, len(self.arms))
         self.noise_std = _checked_noise_std(noise_std, len(self.arms))
         self.noise = checked_noise(noise, KINDS)
@@ -62,8 +62,8 @@ class TableBandit(Bandit):
         return f"TableBandit(dim={self.dim}, {len(self.arms)} arms, {describe_noise(self.noise)})"
 
 
-def _checked_means(means: _checks.ArrayLike, count: int) -> Tensor:
-    table = _checks.real_tensor("means", means, dtype=torch.float64).detach().cpu().clone()
+def _checked_means(means: checks.ArrayLike, count: int) -> Tensor:
+    table = checks.real_tensor("means", means, dtype=torch.float64).detach().cpu().clone()
     if table.ndim not in (1, 2) or table.shape[-1] != count or not len(table):
         raise ValueError(
             f"means must have shape ({count},) or (trials, {count}), one for each of the arms, "
@@ -72,13 +72,13 @@ def _checked_means(means: _checks.ArrayLike, count: int) -> Tensor:
     return table
 
 
-def _checked_noise_std(noise_std: _checks.ArrayLike, count: int) -> float | Tensor:
-    sizes = _checks.real_tensor("noise_std", noise_std, dtype=torch.float64).detach().cpu()
+def _checked_noise_std(noise_std: checks.ArrayLike, count: int) -> float | Tensor:
+    sizes = checks.real_tensor("noise_std", noise_std, dtype=torch.float64).detach().cpu()
     if sizes.shape not in ((), (count,)):
         raise ValueError(
             f"noise_std must be a number or have shape ({count},), got {tuple(sizes.shape)}"
         )
-    smallest = _checks.non_negative("noise_std", sizes.min())
+    smallest = checks.non_negative("noise_std", sizes.min())
     return sizes.clone() if sizes.ndim else smallest
 
 

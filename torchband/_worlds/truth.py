@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchband import _checks
 from torchband._actions.protocol import ActionSet
+from torchband._base import checks
 from torchband._linalg.batched import dot, trials_last
 from torchband._worlds.linear import is_plainly_linear
 from torchband._worlds.protocol import Bandit, State
@@ -84,7 +84,7 @@ class TruthMaker:
     def _true_means(self, state: State, normals: Tensor) -> Tensor:
         name = f"{type(self._bandit).__name__}.true_means"
         means = self._bandit.true_means(state)
-        means = _checks.real_tensor(name, means, dtype=torch.float64, device=normals.device)
+        means = checks.real_tensor(name, means, dtype=torch.float64, device=normals.device)
         if means.shape not in ((1, *self._shape), (len(normals), *self._shape)):
             sizes = ", ".join(map(str, self._shape))
             raise ValueError(

@@ -6,13 +6,13 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
+from torchband._base.random import seeded_generator
 from torchband._estimation.regularizer import Regularizer
 from torchband._estimation.thresholds import mixture_radius
 from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import inverse
 from torchband._policies.protocol import Policy
-from torchband._random import seeded_generator
 from torchband._simulation.job import Job
 from torchband._simulation.request import Request, checked_job
 from torchband._simulation.streams import Streams
@@ -51,27 +51,27 @@ def calibration(
     policy: Policy,
     *,
     dim: int | None = None,
-    theta: _checks.ArrayLike | None = None,
-    arms: _checks.ArrayLike | None = None,
+    theta: checks.ArrayLike | None = None,
+    arms: checks.ArrayLike | None = None,
     rounds: int = 1000,
     trials: int = 4000,
     noise_std: float = 1.0,
-    regularizer: _checks.ArrayLike = 1.0,
+    regularizer: checks.ArrayLike = 1.0,
     delta: float = 0.05,
     seed: int = 0,
-    device: _checks.Device = "cpu",
+    device: checks.Device = "cpu",
 ) -> Calibration:
     """Simulate `policy` with Gaussian noise of known size, and check both sets at every round.
 
     With `theta=None` each trial draws θ from the prior N(0, σ²W₀⁻¹). The other arguments are
     those of `LinearBandit` and `simulate`.
     """
-    noise_std, delta = _checks.positive("noise_std", noise_std), _checks.probability("delta", delta)
+    noise_std, delta = checks.positive("noise_std", noise_std), checks.probability("delta", delta)
     if theta is None:
         dim = LinearBandit(dim, arms=arms).dim
         prior = Regularizer.parse(regularizer, dim)
         prior.require_definite("to draw θ from the prior")
-        normals = prior.matrix.new_empty(_checks.integer("trials", trials), dim)
+        normals = prior.matrix.new_empty(checks.integer("trials", trials), dim)
         normals.normal_(generator=seeded_generator(seed, _PRIOR_STREAM, normals.device))
         theta = noise_std * normals @ inverse(prior.factor).T
     request = Request(

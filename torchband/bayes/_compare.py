@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchband import _checks, _frames
+from torchband._base import checks, labelled
 from torchband._estimation.confidence import UnboundedSetError, confidence_set
 from torchband._estimation.ellipsoid import Ellipsoid, width
 from torchband._estimation.summary import Summary
@@ -28,9 +28,9 @@ _DISCOUNTED = 1 / 3  # a row's weight; at ν = 4, that of a residual of 3.3σ
 
 @torch.inference_mode(False)
 def compare(
-    x: _checks.ArrayLike,
-    y: _checks.ArrayLike,
-    regularizer: _checks.ArrayLike = 1.0,
+    x: checks.ArrayLike,
+    y: checks.ArrayLike,
+    regularizer: checks.ArrayLike = 1.0,
     *,
     noise_std: float | None = None,
     methods: Sequence[str] = ("exact", "svi", "nuts"),
@@ -56,12 +56,12 @@ def compare(
         norm_bound: as for `Ridge.confidence_set`.
         names: one for each column of x. By default those of the frame.
     """
-    delta = _checks.probability("delta", delta)
-    seed = _checks.integer("seed", seed, minimum=0)
+    delta = checks.probability("delta", delta)
+    seed = checks.integer("seed", seed, minimum=0)
     df = checked_df(likelihood, df)
     inferences = _inferences(methods, df, seed, progress)
-    if names is not None and set(names) == set(_frames.column_names(x) or ()):
-        x = _frames.in_order("x", x, names)
+    if names is not None and set(names) == set(labelled.column_names(x) or ()):
+        x = labelled.in_order("x", x, names)
     regression = checked_regression(
         x, y, regularizer, unpenalized=unpenalized, noise_std=noise_std, noise_prior=None
     )
@@ -114,7 +114,7 @@ def _inferences(
 ) -> dict[str, Inference]:
     """The approximate fits, by their names in `Comparison.posteriors`."""
     methods = (methods,) if isinstance(methods, str) else methods
-    wanted = [_checks.one_of("methods", name, _METHODS) for name in methods if name != "exact"]
+    wanted = [checks.one_of("methods", name, _METHODS) for name in methods if name != "exact"]
     if df is not None and not wanted:
         wanted = ["nuts"]
     return {

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchband._base.text import table
 from torchband._estimation.ellipsoid import Ellipsoid
 from torchband._linalg.triangular import diagonal
-from torchband._text import table
 from torchband.bayes._least_squares import LeastSquares
 from torchband.bayes._leave_one_out import Difference, Score
 from torchband.bayes._posterior import Posterior

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._estimation.summary import Summary, summarize
 from torchband._linalg.triangular import least_squares, triangularize
 from torchband.bayes._evidence import Choice, Spectrum, choose
@@ -51,7 +51,7 @@ class Conjugate(NamedTuple):
     def default_noise(self) -> InverseGamma:
         """A weak prior about the data's own estimate of σ², so that it follows the units of y."""
         variance = self.variance(None)
-        if not _checks.holds((self.informative_rows > 0) & (variance > 0)):
+        if not checks.holds((self.informative_rows > 0) & (variance > 0)):
             raise ValueError(
                 "noise_std or noise_prior must be given, as these "
                 f"{int(self.summary.count.min())} rows are fitted exactly and so say nothing of "

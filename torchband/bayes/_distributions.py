@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._estimation.regularizer import Regularizer
 from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import log_det
@@ -79,13 +79,13 @@ class Rewards(dist.Independent):
 class StudentT(dist.StudentT):
     """Torch's has no quantiles, which prediction intervals need. These carry no gradient."""
 
-    def cdf(self, value: _checks.ArrayLike) -> Tensor:
+    def cdf(self, value: checks.ArrayLike) -> Tensor:
         return self._through(stats.t.cdf, value)
 
-    def icdf(self, value: _checks.ArrayLike) -> Tensor:
+    def icdf(self, value: checks.ArrayLike) -> Tensor:
         return self._through(stats.t.ppf, value)
 
-    def _through(self, function: Callable[..., np.ndarray], value: _checks.ArrayLike) -> Tensor:
+    def _through(self, function: Callable[..., np.ndarray], value: checks.ArrayLike) -> Tensor:
         arguments = torch.as_tensor(value, dtype=torch.float64), self.df, self.loc, self.scale
         return self.loc.new_tensor(function(*map(as_array, arguments)))
 
@@ -94,7 +94,7 @@ class Mixture(dist.MixtureSameFamily):
     """Torch's has no quantiles. These carry no gradient."""
 
     @torch.no_grad()
-    def icdf(self, value: _checks.ArrayLike) -> Tensor:
+    def icdf(self, value: checks.ArrayLike) -> Tensor:
         components = self.component_distribution
         level = torch.as_tensor(value, dtype=components.loc.dtype, device=components.loc.device)
         # The mixture's quantile lies among those of its components.

@@ -8,7 +8,7 @@ import torch
 from pyro.infer import Trace_ELBO
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
 from torchband.bayes._guide import Guide
 from torchband.bayes._model import Problem
 from torchband.bayes._noise import InverseGamma
@@ -42,7 +42,7 @@ def local_derivatives(problem: Problem, guide: Guide, particles: Particles) -> D
         part = _gradient(problem, guide, Particles(z, u))
         for total, term in zip(gradient, part, strict=True):
             total += term * (len(z) / len(particles.z))
-    if not all(_checks.holds(part.isfinite()) for part in gradient):
+    if not all(checks.holds(part.isfinite()) for part in gradient):
         raise ValueError(
             "x and y must be of moderate size, got gradients that overflow; rescale them"
         )

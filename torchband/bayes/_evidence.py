@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._linalg.triangular import triangularize
 from torchband.bayes._noise import InverseGamma, Noise, noise_variance
 
@@ -166,5 +166,5 @@ def which_problems(flags: Tensor) -> str:
 
 
 def _require_information(informative: Tensor, cause: str) -> None:
-    if not _checks.holds(informative):
+    if not checks.holds(informative):
         raise NothingToLearnError(f"κ cannot be learnt{which_problems(~informative)}, as {cause}")

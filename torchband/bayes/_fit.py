@@ -10,10 +10,10 @@ import pyro
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
+from torchband._base.progress import progress_bar
+from torchband._base.random import borrowed_global_generator
 from torchband._linalg.batched import full_precision
-from torchband._progress import progress_bar
-from torchband._random import borrowed_global_generator
 from torchband.bayes import _nuts, _svi
 from torchband.bayes._conjugate import Conjugate, solve
 from torchband.bayes._draws import CHAINS, Draws
@@ -51,8 +51,8 @@ class Inference:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        _checks.one_of("method", self.method, ("exact", "svi", "nuts"))
-        _checks.one_of("guide", self.guide, ("full", "mean-field"))
+        checks.one_of("method", self.method, ("exact", "svi", "nuts"))
+        checks.one_of("guide", self.guide, ("full", "mean-field"))
         if self.guide == "mean-field" and self.method != "svi":
             raise ValueError(f"method must be 'svi' for guide='mean-field', got {self.method!r}")
         if self.method == "exact" and self.df is not None:
@@ -64,9 +64,9 @@ class Inference:
 
 @torch.inference_mode(False)
 def fit(
-    x: _checks.ArrayLike,
-    y: _checks.ArrayLike,
-    regularizer: _checks.ArrayLike = 1.0,
+    x: checks.ArrayLike,
+    y: checks.ArrayLike,
+    regularizer: checks.ArrayLike = 1.0,
     *,
     noise_std: float | None = None,
     method: str = "exact",
@@ -105,9 +105,9 @@ def fit(
         method=method,
         guide=guide,
         df=checked_df(likelihood, df),
-        seed=_checks.integer("seed", seed, minimum=0),
-        steps=_checks.integer("steps", steps),
-        draws=_checks.integer("draws", draws, minimum=4 * CHAINS),
+        seed=checks.integer("seed", seed, minimum=0),
+        steps=checks.integer("steps", steps),
+        draws=checks.integer("draws", draws, minimum=4 * CHAINS),
         progress=progress,
     )
     regression = checked_regression(

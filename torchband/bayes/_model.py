@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torchband import _checks, _frames
+from torchband._base import checks, labelled
 from torchband._estimation.regularizer import Regularizer
 from torchband._linalg.batched import full_precision
 from torchband.bayes._conjugate import solve
@@ -20,9 +20,9 @@ from torchband.bayes._reweighting import reweighted
 
 
 def model(
-    x: _checks.ArrayLike,
-    y: _checks.ArrayLike | None = None,
-    regularizer: _checks.ArrayLike = 1.0,
+    x: checks.ArrayLike,
+    y: checks.ArrayLike | None = None,
+    regularizer: checks.ArrayLike = 1.0,
     *,
     noise_std: float | None = None,
     noise_prior: tuple[float, float] | None = None,
@@ -40,11 +40,11 @@ def model(
         raise ValueError(
             "regularizer must hold numbers in the model, got 'evidence'; learn κ once, with `fit`"
         )
-    matrix = given_regularizer(regularizer, _frames.column_names(x))
+    matrix = given_regularizer(regularizer, labelled.column_names(x))
     observed = y is not None
     if not observed:
-        x = _checks.real_tensor("x", x)
-    x, y = _checks.regression_data(x, y if observed else x.new_zeros(x.shape[:-1]))
+        x = checks.real_tensor("x", x)
+    x, y = checks.regression_data(x, y if observed else x.new_zeros(x.shape[:-1]))
     noise = checked_noise(noise_std, noise_prior, y.new_zeros(y.shape[:-1]))
     if noise is None and not observed:
         raise ValueError("noise_std or noise_prior must be given when y is not, got neither")

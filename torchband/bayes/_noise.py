@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
 
 DEFAULT_SHAPE = 0.5  # of the prior on σ²: the weight of one row
 
@@ -26,24 +26,24 @@ def checked_noise(
 ) -> Noise | None:
     """None if neither is given. `zeros` (*batch,) gives the batch shape, dtype and device."""
     if noise_prior is None:
-        return None if noise_std is None else _checks.positive("noise_std", noise_std)
+        return None if noise_std is None else checks.positive("noise_std", noise_std)
     if noise_std is not None:
         raise ValueError(f"noise_prior must be None when noise_std is given, got {noise_prior}")
     if not isinstance(noise_prior, tuple | list) or len(noise_prior) != 2:
         raise TypeError(f"noise_prior must be a pair (shape, scale), got {noise_prior!r}")
-    shape, scale = (_checks.positive("noise_prior", value) for value in noise_prior)
+    shape, scale = (checks.positive("noise_prior", value) for value in noise_prior)
     return InverseGamma(shape, zeros + scale)
 
 
 def checked_df(likelihood: str, df: float | None) -> float | None:
     """The noise's degrees of freedom, ν, and None for Gaussian noise."""
-    if _checks.one_of("likelihood", likelihood, ("gaussian", "student-t")) == "gaussian":
+    if checks.one_of("likelihood", likelihood, ("gaussian", "student-t")) == "gaussian":
         if df is not None:
             raise ValueError(f"likelihood must be 'student-t' for df={df}, got 'gaussian'")
         return None
     if df is None:
         return 4.0
-    if _checks.number("df", df) <= 2:
+    if checks.number("df", df) <= 2:
         raise ValueError(f"df must be above 2, so that the noise has a variance, got {df}")
     return float(df)
 

@@ -13,7 +13,7 @@ from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 from tqdm import tqdm
 
-from torchband._progress import progress_bar
+from torchband._base.progress import progress_bar
 from torchband.bayes._draws import CHAINS, Draws
 from torchband.bayes._guide import Guide
 from torchband.bayes._model import Problem

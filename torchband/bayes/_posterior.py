@@ -11,11 +11,11 @@ from scipy import stats
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchband import _checks, _frames
+from torchband._base import checks, labelled
+from torchband._base.random import borrowed_global_generator
 from torchband._estimation.ellipsoid import Ellipsoid, predict, width
 from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import inverse, log_det, triangularize
-from torchband._random import borrowed_global_generator
 from torchband.bayes import _arviz
 from torchband.bayes._distributions import as_array, equal_mixture, noisy
 from torchband.bayes._draws import CHAINS, Draws, conjugate_draws
@@ -91,22 +91,22 @@ class Posterior:
 
     def sample(self, n: int, *, seed: int | None = None) -> Tensor:
         """(n, *batch, d), from torch's global generator, or from `seed` and leaving that alone."""
-        n = _checks.integer("n", n)
+        n = checks.integer("n", n)
         with self._generator(seed), full_precision(self.mean.device):
             return self._sample(n)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The ends, each (*batch, d), of each coefficient's equal-tailed credible interval."""
-        return self._interval((1 - _checks.probability("level", level)) / 2)
+        return self._interval((1 - checks.probability("level", level)) / 2)
 
     def ellipsoid(self, level: float = 0.95) -> Ellipsoid:
         """The ellipsoid about the mean that holds `level` of the posterior's mass."""
-        radius = self._radius(_checks.probability("level", level))
+        radius = self._radius(checks.probability("level", level))
         return Ellipsoid(self.mean, self._factor, radius, self.feature_names)
 
-    def predictive(self, x: _checks.ArrayLike) -> Distribution:
+    def predictive(self, x: checks.ArrayLike) -> Distribution:
         """A new reward at each x, noise included, with the shapes of `Ridge`'s prediction."""
-        x = _frames.in_order("x", x, self.feature_names)
+        x = labelled.in_order("x", x, self.feature_names)
         center = predict(self.mean, x)
         per_row = (..., *[None] * (center.ndim - self.noise_std.ndim))
         if self._draws is not None:
@@ -121,7 +121,7 @@ class Posterior:
             raise ValueError(
                 f"other must have shape {tuple(self.mean.shape)}, got {tuple(other.mean.shape)}"
             )
-        order = _frames.positions("other", other.feature_names, self.feature_names) or slice(None)
+        order = labelled.positions("other", other.feature_names, self.feature_names) or slice(None)
         ours = self._covariance_factor.double()
         theirs = triangularize(other._covariance_factor.double()[..., order])
         offset = (self.mean.double() - other.mean.double()[..., order]).unsqueeze(-1)
@@ -161,7 +161,7 @@ class Posterior:
     def _generator(self, seed: int | None) -> Any:
         if seed is None:
             return nullcontext()
-        return borrowed_global_generator(_checks.integer("seed", seed, minimum=0), self.mean.device)
+        return borrowed_global_generator(checks.integer("seed", seed, minimum=0), self.mean.device)
 
     def _chains(self) -> Draws:
         return independent_draws(self, _DRAWS_FOR_ARVIZ)
@@ -238,7 +238,7 @@ def coefficient_names(names: Sequence[str] | None, dim: int) -> tuple[str, ...]:
 
 
 def require_finite_covariance(freedom: Tensor) -> None:
-    if not _checks.holds(freedom > 2):
+    if not checks.holds(freedom > 2):
         raise ValueError(
             f"the posterior's covariance is infinite: it is Student-t with {freedom.min():g} "
             "degrees of freedom, and needs more than 2; add rows or give the noise's size"
@@ -246,7 +246,7 @@ def require_finite_covariance(freedom: Tensor) -> None:
 
 
 def require_finite_squares(squares: Tensor) -> None:
-    if not _checks.holds(squares.isfinite()):
+    if not checks.holds(squares.isfinite()):
         raise ValueError(
             f"y must be small enough for {squares.dtype} to hold its squares; rescale it"
         )

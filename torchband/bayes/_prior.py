@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchband import _checks, _frames
+from torchband._base import checks, labelled
 from torchband._estimation.regularizer import Regularizer, as_matrix
 from torchband._linalg.triangular import log_det
 
@@ -42,10 +42,10 @@ def is_learnt(regularizer: Any) -> bool:
     return isinstance(regularizer, str)
 
 
-def given_regularizer(regularizer: _checks.ArrayLike, names: Sequence[str] | None) -> Tensor:
+def given_regularizer(regularizer: checks.ArrayLike, names: Sequence[str] | None) -> Tensor:
     """The user's W₀. Labelled entries are put in the order of the columns' names."""
-    given = _checks.real_tensor("regularizer", regularizer).detach()
-    order = _frames.positions("regularizer", _frames.column_names(regularizer), names)
+    given = checks.real_tensor("regularizer", regularizer).detach()
+    order = labelled.positions("regularizer", labelled.column_names(regularizer), names)
     if order is None:
         return given
     return given[order] if given.ndim == 1 else given[order][:, order]
@@ -85,6 +85,6 @@ def _position(column: int | str, names: Sequence[str], dim: int) -> int:
         if column not in names:
             raise ValueError(f"unpenalized must name columns among {list(names)}, got {column!r}")
         return names.index(column)
-    if _checks.integer("each entry of unpenalized", column, minimum=-dim) >= dim:
+    if checks.integer("each entry of unpenalized", column, minimum=-dim) >= dim:
         raise ValueError(f"unpenalized must hold positions below {dim}, got {column}")
     return operator.index(column) % dim

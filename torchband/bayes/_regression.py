@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchband import _checks, _frames
+from torchband._base import checks, labelled
 from torchband._estimation.regularizer import Regularizer
 from torchband.bayes import _prior
 from torchband.bayes._noise import Noise, checked_noise
@@ -36,17 +36,17 @@ class Regression:
 
 
 def checked_regression(
-    x: _checks.ArrayLike,
-    y: _checks.ArrayLike,
-    regularizer: _checks.ArrayLike,
+    x: checks.ArrayLike,
+    y: checks.ArrayLike,
+    regularizer: checks.ArrayLike,
     *,
     unpenalized: _prior.Columns | None,
     noise_std: float | None,
     noise_prior: tuple[float, float] | None,
 ) -> Regression:
     """The arguments are those of `fit`."""
-    names = _frames.column_names(x)
-    x, y = _checks.regression_data(x, y)
+    names = labelled.column_names(x)
+    x, y = checks.regression_data(x, y)
     dim = x.shape[-1]
     learnt = _prior.is_learnt(regularizer)
     if unpenalized is not None:

@@ -8,7 +8,7 @@ Each turn raises a lower bound on the evidence.
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._estimation.ellipsoid import predict, width
 from torchband._estimation.summary import summarize
 from torchband.bayes._conjugate import Conjugate, solve
@@ -37,7 +37,7 @@ def reweighted(regression: Regression, df: float) -> Conjugate:
         squares = (y - predict(fitted.mean, x)).square() / variance
         updated = row_weight(squares + width(fitted.factor, x).square(), df)
         change = (updated / weights).log().abs()
-        if _checks.holds(change < _TOLERANCE):
+        if checks.holds(change < _TOLERANCE):
             return fitted
         weights = updated
         roots = weights.sqrt()
@@ -52,7 +52,7 @@ def reweighted(regression: Regression, df: float) -> Conjugate:
 
 
 def _require_noise(shows_noise: Tensor) -> None:
-    if not _checks.holds(shows_noise):
+    if not checks.holds(shows_noise):
         raise ValueError(
             "noise_std or noise_prior must be given, as most rows are fitted exactly, and "
             "likelihood='student-t' would take all the others for outliers"

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
-from torchband import _checks
+from torchband._base import checks
+from torchband._base.random import seeded_generator
 from torchband._experiment.experiment import Experiment
 from torchband._policies.protocol import Policy
-from torchband._random import seeded_generator
 from torchband.plot._style import COLORS, THEORY, array, legend, outline, prepared, series
 
 _NOISE_STREAM = -1  # an experiment's own streams count up from 0
@@ -17,19 +17,19 @@ _NOISE_STREAM = -1  # an experiment's own streams count up from 0
 
 def actions(
     policy: Policy,
-    theta: _checks.ArrayLike = (0.6, 0.45),
+    theta: checks.ArrayLike = (0.6, 0.45),
     *,
     rounds: int = 500,
     noise_std: float = 0.3,
-    regularizer: _checks.ArrayLike = 1.0,
+    regularizer: checks.ArrayLike = 1.0,
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
     """The actions of one trial with d = 2, and its 95% confidence ellipse at three times."""
-    theta = _checks.real_tensor("theta", theta, dtype=torch.float64).detach().cpu()
+    theta = checks.real_tensor("theta", theta, dtype=torch.float64).detach().cpu()
     if theta.shape != (2,):
         raise ValueError(f"theta must have shape (2,), got {tuple(theta.shape)}")
-    rounds, norm = _checks.integer("rounds", rounds), float(theta.norm())
+    rounds, norm = checks.integer("rounds", rounds), float(theta.norm())
     trial = Experiment(policy, dim=2, noise_std=noise_std, regularizer=regularizer, seed=seed)
     generator = seeded_generator(seed, _NOISE_STREAM, theta.device)
     noise = noise_std * theta.new_empty(rounds).normal_(generator=generator)
@@ -64,11 +64,11 @@ def actions(
 
 def side_by_side(
     policies: Mapping[str, Policy],
-    theta: _checks.ArrayLike = (0.6, 0.45),
+    theta: checks.ArrayLike = (0.6, 0.45),
     *,
     rounds: int = 500,
     noise_std: float = 0.3,
-    regularizer: _checks.ArrayLike = 1.0,
+    regularizer: checks.ArrayLike = 1.0,
     seed: int = 0,
     axes: Sequence[Axes] | None = None,
 ) -> list[Axes]:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchband import _checks
+from torchband._base import checks
 from torchband.plot._style import COLORS, THEORY, array, legend, plain, prepared
 
 if TYPE_CHECKING:  # importing it would load Pyro
@@ -20,8 +20,8 @@ _EVIDENCE_SHOWN = 30  # below the top, in log units; a κ worse than that is out
 
 
 def regularizer_path(
-    x: _checks.ArrayLike,
-    y: _checks.ArrayLike,
+    x: checks.ArrayLike,
+    y: checks.ArrayLike,
     *,
     noise_std: float | None = None,
     unpenalized: Sequence[int | str] | None = None,

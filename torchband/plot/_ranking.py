@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchband import _checks
+from torchband._base import checks
 from torchband.plot._style import COLORS, plain, prepared
 
 if TYPE_CHECKING:  # importing them would load pandas
@@ -29,7 +29,7 @@ def ranking(study: "Study", top: int = TOP, *, ax: Axes | None = None) -> Axes:
 
     if not study.count:
         raise ValueError("the study must have been told a row to be drawn, got none")
-    frame = study.ranking().head(_checks.integer("top", top))
+    frame = study.ranking().head(checks.integer("top", top))
     return draw_ranking(frame, Objective(study.target, study.minimize), ax)
 
 

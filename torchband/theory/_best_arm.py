@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchband import _checks
 from torchband._actions.arms import Arms
 from torchband._actions.frame import greatest_volume
+from torchband._base import checks
 from torchband._linalg.triangular import inverse, triangularize
 
 _TOLERANCE = 1e-7
@@ -30,19 +30,19 @@ class Complexity:
 
     def lower_bound(self, delta: float) -> float:
         """T*·kl(δ, 1 − δ): no method that errs at most δ of the time is quicker on average."""
-        delta = _checks.probability("delta", delta)
+        delta = checks.probability("delta", delta)
         return self.characteristic_time * max(1 - 2 * delta, 0) * abs(math.log(1 / delta - 1))
 
 
 def best_arm_complexity(
-    arms: _checks.ArrayLike, theta: _checks.ArrayLike, *, noise_std: float = 1.0
+    arms: checks.ArrayLike, theta: checks.ArrayLike, *, noise_std: float = 1.0
 ) -> Complexity:
     """T* and its weights, to seven digits, for Gaussian noise, arms (K, d) and θ (d,)."""
-    actions = Arms(_checks.arm_matrix(arms), torch.device("cpu"))
-    theta = _checks.real_tensor("theta", theta, dtype=torch.float64).detach().cpu()
+    actions = Arms(checks.arm_matrix(arms), torch.device("cpu"))
+    theta = checks.real_tensor("theta", theta, dtype=torch.float64).detach().cpu()
     if theta.shape != (actions.dim,):
         raise ValueError(f"theta must have shape ({actions.dim},), got {tuple(theta.shape)}")
-    variance = _checks.non_negative("noise_std", noise_std) ** 2
+    variance = checks.non_negative("noise_std", noise_std) ** 2
     best = actions.best(theta.unsqueeze(0))
     rivals = actions.rivals(best)[0]
     gaps = (actions.vectors[best] - actions.vectors[rivals]) @ theta

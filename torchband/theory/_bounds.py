@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from torchband import _checks
+from torchband._base import checks
 from torchband._estimation.thresholds import paper_radius
 
 
 def confidence_radius(
     dim: int,
-    rounds: _checks.ArrayLike,
+    rounds: checks.ArrayLike,
     delta: float,
     *,
     noise_std: float = 1.0,
@@ -20,15 +20,15 @@ def confidence_radius(
 ) -> Tensor:
     """Theorem 1: the most that β can be after `rounds` actions of norm at most 1."""
     t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
-    bias = kappa**0.5 * _checks.non_negative("norm_bound", norm_bound)
+    bias = kappa**0.5 * checks.non_negative("norm_bound", norm_bound)
     return paper_radius(
-        _largest_log_det(dim, t, kappa), sigma, _checks.probability("delta", delta), bias
+        _largest_log_det(dim, t, kappa), sigma, checks.probability("delta", delta), bias
     )
 
 
 def regret_bound(
     dim: int,
-    rounds: _checks.ArrayLike,
+    rounds: checks.ArrayLike,
     delta: float,
     *,
     noise_std: float = 1.0,
@@ -46,7 +46,7 @@ def regret_bound(
 
 def error_bound(
     dim: int,
-    rounds: _checks.ArrayLike,
+    rounds: checks.ArrayLike,
     delta: float,
     *,
     noise_std: float = 1.0,
@@ -58,14 +58,14 @@ def error_bound(
     It holds for sub-Gaussian noise, at any one multiple of `dim` rounds.
     """
     t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
-    blocks, bias = _blocks(dim, t), kappa * _checks.non_negative("norm_bound", norm_bound)
-    spread = sigma * (blocks * squared_norm_bound(dim, _checks.probability("delta", delta))).sqrt()
+    blocks, bias = _blocks(dim, t), kappa * checks.non_negative("norm_bound", norm_bound)
+    spread = sigma * (blocks * squared_norm_bound(dim, checks.probability("delta", delta))).sqrt()
     return ((bias + spread) / (kappa + blocks)).square()
 
 
 def orthogonal_mse(
     dim: int,
-    rounds: _checks.ArrayLike,
+    rounds: checks.ArrayLike,
     *,
     noise_std: float = 1.0,
     theta_norm: float = 1.0,
@@ -73,13 +73,13 @@ def orthogonal_mse(
 ) -> Tensor:
     """The orthogonal policy's exact MSE at multiples of `dim` rounds, for any kind of noise."""
     t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
-    bias = kappa * _checks.non_negative("theta_norm", theta_norm)
+    bias = kappa * checks.non_negative("theta_norm", theta_norm)
     return (bias**2 + sigma**2 * t) / (kappa + _blocks(dim, t)).square()
 
 
 def mse_lower_bound(
     dim: int,
-    rounds: _checks.ArrayLike,
+    rounds: checks.ArrayLike,
     *,
     noise_std: float = 1.0,
     theta_norm: float = 1.0,
@@ -87,12 +87,12 @@ def mse_lower_bound(
 ) -> Tensor:
     """Theorem 4: no policy with unit actions gives the ridge estimate a smaller MSE."""
     t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
-    bias = kappa * _checks.non_negative("theta_norm", theta_norm)
+    bias = kappa * checks.non_negative("theta_norm", theta_norm)
     return (bias**2 + sigma**2 * t) / (dim * kappa + t).square()
 
 
 def bayes_risk_bound(
-    dim: int, rounds: _checks.ArrayLike, *, noise_std: float = 1.0, regularizer: float = 1.0
+    dim: int, rounds: checks.ArrayLike, *, noise_std: float = 1.0, regularizer: float = 1.0
 ) -> Tensor:
     """No policy or estimator has a smaller MSE, for θ ~ N(0, σ²I/κ) and Gaussian noise.
 
@@ -111,7 +111,7 @@ def squared_norm_bound(dim: int, delta: float) -> float:
 
 
 def _largest_log_det(dim: int, rounds: Tensor, kappa: float) -> Tensor:
-    return dim * (rounds / (_checks.positive("regularizer", kappa) * dim)).log1p()
+    return dim * (rounds / (checks.positive("regularizer", kappa) * dim)).log1p()
 
 
 def _blocks(dim: int, rounds: Tensor) -> Tensor:
@@ -122,12 +122,12 @@ def _blocks(dim: int, rounds: Tensor) -> Tensor:
 
 
 def _checked(
-    dim: int, rounds: _checks.ArrayLike, noise_std: float, regularizer: float
+    dim: int, rounds: checks.ArrayLike, noise_std: float, regularizer: float
 ) -> tuple[Tensor, float, float]:
-    _checks.integer("dim", dim)
-    t = _checks.real_tensor("rounds", rounds, dtype=torch.float64)
-    kappa = _checks.non_negative("regularizer", regularizer)
+    checks.integer("dim", dim)
+    t = checks.real_tensor("rounds", rounds, dtype=torch.float64)
+    kappa = checks.non_negative("regularizer", regularizer)
     fewest = 0 if kappa > 0 else dim
     if (t < fewest).any():
         raise ValueError(f"rounds must be at least {fewest}, got {t.min().item():g}")
-    return t, _checks.non_negative("noise_std", noise_std), kappa
+    return t, checks.non_negative("noise_std", noise_std), kappa

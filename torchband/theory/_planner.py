@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from scipy.stats import ncx2
 
-from torchband import _checks
+from torchband._base import checks
 from torchband.theory._bounds import squared_norm_bound
 
 # SciPy's series stops converging for much larger shifts. A cap can only lengthen the plan.
@@ -36,12 +36,12 @@ def sample_size(
         regularizer: the number κ in W₀ = κI.
         noise: "gaussian" for the exact answer, or "subgaussian" for a proved bound.
     """
-    dim, delta = _checks.integer("dim", dim), _checks.probability("delta", delta)
-    radius = math.sqrt(_checks.positive("epsilon", epsilon))
-    sigma = _checks.non_negative("noise_std", noise_std)
-    kappa = _checks.non_negative("regularizer", regularizer)
-    bias = kappa * _checks.non_negative("norm_bound", norm_bound)
-    exact = _checks.one_of("noise", noise, ("gaussian", "subgaussian")) == "gaussian" and sigma > 0
+    dim, delta = checks.integer("dim", dim), checks.probability("delta", delta)
+    radius = math.sqrt(checks.positive("epsilon", epsilon))
+    sigma = checks.non_negative("noise_std", noise_std)
+    kappa = checks.non_negative("regularizer", regularizer)
+    bias = kappa * checks.non_negative("norm_bound", norm_bound)
+    exact = checks.one_of("noise", noise, ("gaussian", "subgaussian")) == "gaussian" and sigma > 0
     spare, bound = kappa * radius - bias, math.sqrt(squared_norm_bound(dim, delta))
 
     def passes(first: int, last: int) -> bool:

@@ -5,11 +5,11 @@ from collections import Counter
 from typing import Any
 
 import torchband as tb
+from torchband._base.text import table
 from torchband._cli.advice.advice import Advice, warnings_as_notes
 from torchband._cli.tables.candidates import Problem, read_problem
 from torchband._cli.tables.selection import Data, Log
 from torchband._study.summary import level_text
-from torchband._text import table
 
 _MOST_LISTED_SINGLY = 24
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import torchband as tb
+from torchband._base.text import table
 from torchband._cli.advice.advice import Advice, warnings_as_notes
 from torchband._cli.output import note
 from torchband._cli.tables.selection import Data, Log
@@ -16,7 +17,6 @@ from torchband._cli.tables.vectors import ArmVectors, read_vectors
 from torchband._policies.non_adaptive import Informative
 from torchband._study.ranking import Objective, ranked
 from torchband._study.summary import leader_in_words
-from torchband._text import table
 
 # Rows this much longer than 1 did not come from the unit ball.
 _FAR = 2.0

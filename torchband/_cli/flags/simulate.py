@@ -3,12 +3,12 @@
 import argparse
 from pathlib import Path
 
-from torchband import _registry
+from torchband._base import registry
 from torchband._cli.flags.shared import add_guarantee, add_regularizer
 
 # A fixed design needs weights, which no flag gives.
-POLICIES = tuple(name for name in _registry.POLICIES if name != "fixed-design")
-RULES = tuple(_registry.RULES)
+POLICIES = tuple(name for name in registry.POLICIES if name != "fixed-design")
+RULES = tuple(registry.RULES)
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

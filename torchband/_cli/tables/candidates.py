@@ -15,8 +15,8 @@ from torchband._cli.tables.kinds import Kind
 from torchband._cli.tables.layout import tidy
 from torchband._cli.tables.selection import Data, Log
 from torchband._cli.tables.values import level_key, read_columns
-from torchband._study.factors import listed
-from torchband._study.frames import all_combinations
+from torchband._factors.dataframes import all_combinations
+from torchband._factors.factors import listed
 
 
 class Problem(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchband._actions.arms import Arms
-from torchband._arithmetic import round_up
+from torchband._base.arithmetic import round_up
 from torchband._estimation.reward_range import BINARY_NOISE_STD
 from torchband._linalg.batched import dot, trials_last
 from torchband._linalg.principal_axes import NEWTON_STEPS

@@ -1,6 +1,6 @@
 """How many trials the fused engine plays at once, and for how many rounds in one call."""
 
-from torchband._arithmetic import ceil_div, round_up
+from torchband._base.arithmetic import ceil_div, round_up
 from torchband._policies.lingape import LinGapE
 from torchband._policies.reward_seeking import OFUL
 from torchband._simulation.fused.lanes import WIDTH

@@ -6,18 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchband import _registry
 from torchband._actions.protocol import ActionSet
+from torchband._base import registry
 from torchband._estimation.recursive import Fit, Innovation, estimated_noise_std
 from torchband._estimation.reward_range import RewardRange
 from torchband._estimation.tally import Tally
 from torchband._linalg.batched import dot, trials_last
+from torchband._models.record import ArmRecord
 from torchband._policies.protocol import Context, checked_act
 from torchband._policies.reward_seeking import OFUL
 from torchband._simulation.job import Job
 from torchband._simulation.torch_engine.carry import Carry, World
 from torchband._simulation.widths import Widths
-from torchband._stopping.evidence import ArmRecord
 from torchband._stopping.least_squares import Moments
 from torchband._worlds.truth import Truth
 
@@ -67,7 +67,7 @@ class Round:
         keeps_widths = job.keeps_widths and not whole_fit
         self._arms_with_widths = job.actions.fixed_arms if keeps_widths else None
         self._watches_rewards = job.watches_rewards
-        self._builtin = _registry.name_of(job.policy, _registry.POLICIES) is not None
+        self._builtin = registry.name_of(job.policy, registry.POLICIES) is not None
         self._reads_totals = (
             whole_fit or not self._builtin or job.noise_std is None or isinstance(job.policy, OFUL)
         )

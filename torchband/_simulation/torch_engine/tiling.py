@@ -1,6 +1,6 @@
 """How many trials the torch engine plays at once."""
 
-from torchband._arithmetic import ceil_div, round_up
+from torchband._base.arithmetic import ceil_div, round_up
 from torchband._policies.reward_seeking import OFUL
 from torchband._simulation import memory
 from torchband._simulation.job import Job

@@ -9,9 +9,9 @@ import pandas as pd
 from formulaic import Formula, ModelMatrix, ModelSpec
 from formulaic.errors import FormulaicError
 
-from torchband._study.factors import Factor, listed
-from torchband._study.formula_guard import rewrite
-from torchband._study.limits import require_room
+from torchband._factors.factors import Factor, listed
+from torchband._factors.formula_guard import rewrite
+from torchband._factors.limits import require_room
 
 _STAND_IN = re.compile(r"\b(?P<kind>[xc])(?P<factor>\d+)(?:\[(?:T\.)?(?P<level>\d+)\])?")
 _EXTRA = {"sqrt": np.sqrt}  # formulaic brings the other transforms

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchband._study.factors import Factor, encode
-from torchband._study.frames import all_combinations, as_frame
-from torchband._study.limits import MOST_CANDIDATES
+from torchband._factors.dataframes import all_combinations, as_frame
+from torchband._factors.factors import Factor, encode
+from torchband._factors.limits import MOST_CANDIDATES
 
 
 class Candidates:

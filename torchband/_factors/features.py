@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.linalg
 
-from torchband._study.candidates import Candidates
-from torchband._study.terms import PRESETS, build_terms
+from torchband._factors.candidates import Candidates
+from torchband._factors.terms import PRESETS, build_terms
 
 # Of columns scaled to [-1, 1]. What is smaller is taken for rounding.
 NEGLIGIBLE = 1e-9

@@ -28,7 +28,7 @@ def column_names(value: Any) -> tuple[str, ...] | None:
 
 
 def in_order(name: str, value: Any, names: Sequence[str] | None) -> Any:
-    """`value` with its columns in the order of `names`, for `_checks.real_tensor` to read.
+    """`value` with its columns in the order of `names`, for `checks.real_tensor` to read.
 
     Where either side has no names, columns go by position and `value` comes back as it is.
     """

@@ -8,7 +8,7 @@ import ast
 import re
 from collections.abc import Hashable, Sequence
 
-from torchband._study.factors import Factor, listed
+from torchband._factors.factors import Factor, listed
 
 TRANSFORMS = ("I", "log", "log2", "log10", "exp", "sqrt", "poly", "center", "scale")
 _HIGHEST_POWER = 9

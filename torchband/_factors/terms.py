@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from torchband._study.factors import Factor, Level, encode
-from torchband._study.limits import require_room
+from torchband._factors.factors import Factor, Level, encode
+from torchband._factors.limits import require_room
 
 PRESETS = ("linear", "interactions", "quadratic")
 
@@ -59,7 +59,7 @@ def build_terms(
         raise TypeError(f"terms must be one of {PRESETS} or a formula as text, got {terms!r}")
     if terms in PRESETS:
         return PresetTerms(terms, factors, len(settings), intercept)
-    from torchband._study.formula import FormulaTerms  # formulaic takes half a second to load
+    from torchband._factors.formula import FormulaTerms  # formulaic takes half a second to load
 
     return FormulaTerms(terms, factors, settings, target, intercept)
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchband import _arrays, _frames
-from torchband._tracing import unmapped
+from torchband._base import arrays, labelled
+from torchband._base.tracing import unmapped
 
 ArrayLike = Any
 """A tensor, a NumPy array, a frame, a nested list or a number."""
@@ -103,13 +103,13 @@ def real_tensor(
     """
     tensor = unchecked_tensor(name, value, dtype=dtype)
     if not holds(tensor.isfinite()):
-        raise _not_finite(name, unmapped(tensor), _frames.column_names(value))
+        raise _not_finite(name, unmapped(tensor), labelled.column_names(value))
     return tensor.to(device=device)
 
 
 def unchecked_tensor(name: str, value: ArrayLike, *, dtype: torch.dtype | None = None) -> Tensor:
     """`real_tensor` without a look at the values, which would wait for their device."""
-    tensor = _arrays.as_tensor(name, value)
+    tensor = arrays.as_tensor(name, value)
     if tensor.is_complex():
         raise TypeError(f"{name} must be float32, float64 or integer, got {tensor.dtype}")
     if dtype is None:

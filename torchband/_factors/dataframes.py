@@ -8,7 +8,7 @@ import narwhals
 import numpy as np
 import pandas as pd
 
-from torchband._study.limits import MOST_CANDIDATES
+from torchband._factors.limits import MOST_CANDIDATES
 
 
 def as_frame(name: str, value: Any) -> pd.DataFrame:

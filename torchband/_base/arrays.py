@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchband import _frames
+from torchband._base import labelled
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -18,12 +18,12 @@ def as_tensor(name: str, value: Any) -> Tensor:
         if value.layout != torch.strided:
             raise TypeError(f"{name} must be dense, got {value.layout}; call .to_dense()")
         return value
-    if _frames.is_list_of_rows(value):
-        rows = _frames.in_order(name, value, _frames.column_names(value))
+    if labelled.is_list_of_rows(value):
+        rows = labelled.in_order(name, value, labelled.column_names(value))
         return _stack(name, [as_tensor(name, row) for row in rows], axis=0)
     if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
         return as_tensor(name, _stack(name, list(value), axis=0))
-    columns = None if _is_series(value) else _frames.columns(value)
+    columns = None if _is_series(value) else labelled.columns(value)
     if not columns:
         return from_numpy(as_array(name, value))
     parts = [_column(name, label, column) for label, column in columns]
@@ -48,7 +48,7 @@ def uncopied(name: str, value: Any) -> Tensor | np.ndarray | Table:
     """`value` with a shape and slices. An array, or a frame's columns, stay where they are."""
     if isinstance(value, np.ndarray) or _is_series(value):
         return as_array(name, value)
-    columns = _frames.columns(value)
+    columns = labelled.columns(value)
     if not columns or not all(_is_series(column) for _, column in columns):
         return as_tensor(name, value)
     arrays = [as_array(f"{name}[{label!r}]", column) for label, column in columns]

@@ -1,0 +1,1 @@
+"""What every layer uses: checks of input, seeds, text and the names of the built-ins."""

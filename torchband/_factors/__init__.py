@@ -1,0 +1,1 @@
+"""Named factors, their levels, and the columns that terms make of them."""

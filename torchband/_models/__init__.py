@@ -1,0 +1,1 @@
+"""Models of the candidates' means, behind one protocol."""
