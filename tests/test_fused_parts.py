@@ -2,7 +2,6 @@
 
 import ast
 import runpy
-import shutil
 import sys
 from pathlib import Path
 
@@ -12,7 +11,8 @@ import pytest
 import torch
 
 import torchband as tb
-from torchband._simulation.fused import caching, engine, lanes, logarithm, normals, streams
+from torchband._base.jit import Kernel
+from torchband._simulation.fused import engine, lanes, logarithm, normals, streams
 from torchband._simulation.request import Request, checked_job
 from torchband._simulation.streams import Streams
 
@@ -67,7 +67,6 @@ def test_the_logarithm_is_good_to_the_last_digits(dtype):
 def start_process(tmp_path, monkeypatch):
     """A folder with a kernel that calls into another file. Returns its result and compilations."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
-    shutil.copy(caching.__file__, tmp_path)
     (tmp_path / "part.py").write_text("def part(value):\n    return value + 1\n")
     (tmp_path / "whole.py").write_text("def whole(value):\n    return 2 * part(value)\n")
 
@@ -76,7 +75,7 @@ def start_process(tmp_path, monkeypatch):
         scope = {"__name__": __name__, "part": part}
         source = tmp_path / "whole.py"
         exec(compile(source.read_text(), source, "exec"), scope)
-        kernel = runpy.run_path(str(tmp_path / "caching.py"))["Kernel"](scope["whole"])
+        kernel = Kernel(scope["whole"])
         kernel.prepare(1)
         return kernel(1), kernel.compiled.stats.cache_misses.total()
 
@@ -104,14 +103,15 @@ def test_the_kernel_compiles_where_no_cache_can_be_written(start_process, monkey
 
 
 def test_compiled_code_reads_nothing_outside_the_checksum():
+    sealed = ("torchband._simulation.fused", "torchband._base.jit")
     compiled = 0
-    for path in Path(caching.__file__).parent.glob("*.py"):
+    for path in Path(lanes.__file__).parent.glob("*.py"):
         source = path.read_text(encoding="utf-8")
         if any(mark in source for mark in ("@inlined", "@outlined", "@Kernel", "@intrinsic")):
             compiled += 1
             for node in ast.walk(ast.parse(source)):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("torchband"):
-                    assert node.module.startswith("torchband._simulation.fused"), path.name
+                    assert node.module.startswith(sealed), path.name
     assert compiled >= 10
 
 

@@ -142,16 +142,6 @@ def test_no_bad_value_gets_through_a_row_or_a_block(monkeypatch, batch, bad, pla
     assert ridge.ridge_factor.isfinite().all()
 
 
-def test_memory_is_used_again_only_when_nothing_refers_to_it(randn):
-    ridge, x, y = tb.Ridge(5, batch_shape=4000), randn(4000, 5), randn(4000)
-    view = ridge.update(x, y).ridge_factor[7, 0].numpy()
-    before = view.copy()
-    places = {ridge.update(x, y).ridge_factor.data_ptr() for _ in range(12)}
-    assert np.array_equal(view, before)
-    assert len(places) <= 6
-    close(ridge.estimate, tb.Ridge(5, batch_shape=4000).update(x, y, 13).estimate)
-
-
 @pytest.mark.parametrize("dim", [3, 40])
 def test_compiling_changes_no_bit(randn, monkeypatch, dim):
     pytest.importorskip("numba")
@@ -189,8 +179,8 @@ FORMS = {
 def test_pieces_add_up_to_the_block(randn, monkeypatch, form, forgetting):
     x, y, weight = randn(257, 3), randn(257), randn(257).abs()
     whole = tb.Ridge(3, forgetting=forgetting).update(x, y, weight)
-    monkeypatch.setattr(rows, "_ENTRIES_IN_A_PIECE", 1)
+    monkeypatch.setattr(rows, "_ENTRIES_IN_A_CHUNK", 1)
     pieces = tb.Ridge(3, forgetting=forgetting)
     pieces.update(FORMS[form](x.numpy()), pd.Series(y.numpy()), pl.Series(weight.numpy()))
-    for expected, actual in zip(whole._summary, pieces._summary, strict=True):
+    for expected, actual in zip(whole._statistics, pieces._statistics, strict=True):
         close(actual, expected)

@@ -32,7 +32,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return _stack(name, parts, axis=-1)
 
 
-class Table:
+class Columns:
     """Columns that are put side by side only as their rows are asked for."""
 
     def __init__(self, columns: list[np.ndarray]) -> None:
@@ -44,7 +44,7 @@ class Table:
         return np.stack([column[index[-2]] for column in self.columns]).T
 
 
-def uncopied(name: str, value: Any) -> Tensor | np.ndarray | Table:
+def uncopied(name: str, value: Any) -> Tensor | np.ndarray | Columns:
     """`value` with a shape and slices. An array, or a frame's columns, stay where they are."""
     if isinstance(value, np.ndarray) or _is_series(value):
         return as_array(name, value)
@@ -52,7 +52,7 @@ def uncopied(name: str, value: Any) -> Tensor | np.ndarray | Table:
     if not columns or not all(_is_series(column) for _, column in columns):
         return as_tensor(name, value)
     arrays = [as_array(f"{name}[{label!r}]", column) for label, column in columns]
-    return Table(arrays) if len(set(map(len, arrays))) == 1 else as_tensor(name, value)
+    return Columns(arrays) if len(set(map(len, arrays))) == 1 else as_tensor(name, value)
 
 
 def as_array(name: str, value: Any) -> np.ndarray:

@@ -14,16 +14,18 @@ from torch import Tensor, nn
 from torchband._base import checks
 from torchband._estimation import ranks, stored
 from torchband._estimation.settings import Settings
-from torchband._estimation.summary import Summary
+from torchband._estimation.statistics import SufficientStatistics
 
 # State that was made in inference mode could never again take part in a gradient.
 ordinary_tensors = torch.inference_mode(False)
-# The buffers for the rows since the last `all_reduce`, by their fields in a `Summary`.
-_UNSHARED = {field: f"unshared_{field}" for field in Summary._fields if field != "ridge_factor"}
+# The buffers for the rows since the last `all_reduce`, by their fields in a `SufficientStatistics`.
+_UNSHARED = {
+    field: f"unshared_{field}" for field in SufficientStatistics._fields if field != "ridge_factor"
+}
 
 
-class SummaryModule(nn.Module):
-    """A `Summary` in float64, with its settings and its record of `all_reduce`."""
+class StatisticsModule(nn.Module):
+    """A `SufficientStatistics` in float64, with its settings and its record of `all_reduce`."""
 
     _buffers: dict[str, Tensor]  # type: ignore[assignment]  # none of them is None
 
@@ -36,7 +38,7 @@ class SummaryModule(nn.Module):
         self._result_device: torch.device | None = None
         zeros = torch.zeros(settings.batch_shape, dtype=torch.float64, device=device)
         # Not by register_buffer, which refuses `count`, the name of a property.
-        self._buffers.update(Summary.empty(settings.regularizer, zeros)._asdict())
+        self._buffers.update(SufficientStatistics.empty(settings.regularizer, zeros)._asdict())
         self._record(ranks.Reduction())
         self.register_buffer("owner", zeros.new_zeros(()), persistent=False)
         self.register_state_dict_pre_hook(_before_saving)
@@ -61,18 +63,20 @@ class SummaryModule(nn.Module):
         return {key: self._buffers[key].where(own, kept) for key, kept in self._kept.items()}
 
     @property
-    def _summary(self) -> Summary:
+    def _statistics(self) -> SufficientStatistics:
         state = self._state
-        return Summary(*[state[field] for field in Summary._fields])
+        return SufficientStatistics(*[state[field] for field in SufficientStatistics._fields])
 
     @property
-    def _unshared(self) -> Summary:
+    def _unshared(self) -> SufficientStatistics:
         """The rows since the last `all_reduce`. Its `ridge_factor` is a stand-in."""
         state = self._state
-        return self._summary._replace(**{field: state[key] for field, key in _UNSHARED.items()})
+        return self._statistics._replace(**{field: state[key] for field, key in _UNSHARED.items()})
 
-    def _store(self, summary: Summary, unshared: Summary | None = None) -> None:
-        self._replace(summary._asdict())
+    def _store(
+        self, statistics: SufficientStatistics, unshared: SufficientStatistics | None = None
+    ) -> None:
+        self._replace(statistics._asdict())
         if unshared is not None:
             self._replace({key: getattr(unshared, field) for field, key in _UNSHARED.items()})
 
@@ -132,19 +136,19 @@ class SummaryModule(nn.Module):
 
 
 @ordinary_tensors
-def _before_saving(module: SummaryModule, *_: Any) -> None:
+def _before_saving(module: StatisticsModule, *_: Any) -> None:
     module._reclaim()
     # safetensors takes no other layout.
     module._buffers.update({key: buffer.contiguous() for key, buffer in module._buffers.items()})
 
 
-def _after_saving(module: SummaryModule, state: dict[str, Any], prefix: str, *_: Any) -> None:
+def _after_saving(module: StatisticsModule, state: dict[str, Any], prefix: str, *_: Any) -> None:
     for key, tensor in stored.settings_as_tensors(module._settings).items():
         state[prefix + key] = tensor.to(module._buffers["count"].device)
 
 
 @ordinary_tensors
-def _before_loading(module: SummaryModule, state: dict[str, Any], prefix: str, *_: Any) -> None:
+def _before_loading(module: StatisticsModule, state: dict[str, Any], prefix: str, *_: Any) -> None:
     """Refuse before anything is copied: torch would load the entries that fit, and then raise."""
     buffers = {key: buffer for key, buffer in module._buffers.items() if key != "owner"}
     keys = [*buffers, *stored.settings_as_tensors(module._settings), "_extra_state"]
@@ -161,7 +165,7 @@ def _before_loading(module: SummaryModule, state: dict[str, Any], prefix: str, *
 
 
 @ordinary_tensors
-def _after_loading(module: SummaryModule, *_: Any) -> None:
+def _after_loading(module: StatisticsModule, *_: Any) -> None:
     module._reclaim()
     reduction = module._buffers["reduction"]
     module._has_reduced = not checks.holds(reduction == 0)

@@ -28,7 +28,7 @@ _CLEAR_OF_ROUNDING = 20
 def changes(
     state: dict[str, Tensor], x: Any, y: Any, weight: Any, dtype: torch.dtype
 ) -> dict[str, Tensor] | None:
-    """The fields of a `Summary` that one row replaces, without forgetting."""
+    """The fields of a `SufficientStatistics` that one row replaces, without forgetting."""
     data, ridge = host_array(state["data_factor"]), host_array(state["ridge_factor"])
     if data is None or ridge is None:
         return None
@@ -70,13 +70,13 @@ def prediction(ridge_factor: Tensor, x: Any, dtype: torch.dtype) -> Tensor | Non
 
 
 def is_clearly_determined(ridge_factor: Tensor, dtype: torch.dtype) -> bool:
-    """Whether `Summary.is_determined` holds with room to spare. False decides nothing."""
+    """A quick test that implies `is_determined`. If it fails, the full test must decide."""
     factor = host_array(ridge_factor) if is_plain(ridge_factor) else None
     return factor is not None and factor.ndim == 2 and has_clear_rank(factor[:-1, :-1], dtype)
 
 
 def has_clear_rank(factor: np.ndarray, dtype: torch.dtype) -> bool:
-    """Whether `has_full_rank` holds with room to spare. False decides nothing."""
+    """A quick test that implies `has_full_rank`. If it fails, the full test must decide."""
     dim = len(factor)
     largest = np.abs(factor).max(0)
     if not largest.all():

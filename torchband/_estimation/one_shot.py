@@ -8,7 +8,7 @@ from torch import Tensor
 from torchband._base import checks, labelled
 from torchband._base.tracing import is_plain, uncompiled
 from torchband._estimation.regularizer import Regularizer, as_matrix, in_feature_order
-from torchband._estimation.summary import summarize
+from torchband._estimation.statistics import sufficient_statistics
 from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import inverse, least_squares
 
@@ -46,9 +46,9 @@ class _RidgeFactor(torch.autograd.Function):
     @staticmethod
     def forward(x: Tensor, y: Tensor, regularizer: Tensor) -> Tensor:
         prior = Regularizer.parse(regularizer, x.shape[-1])
-        summary = summarize(x, y, prior, torch.float64)
-        summary.require_determined(prior, x.dtype)
-        return summary.ridge_factor
+        statistics = sufficient_statistics(x, y, prior, torch.float64)
+        statistics.require_determined(prior, x.dtype)
+        return statistics.ridge_factor
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:

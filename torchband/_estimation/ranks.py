@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchband._estimation.settings import Settings
-from torchband._estimation.summary import Summary
+from torchband._estimation.statistics import SufficientStatistics
 
 _MARK_BITS = 48  # float64 holds them exactly
 _SEVERAL = -1
@@ -33,12 +33,12 @@ class _Report(NamedTuple):
 
 
 def reduced(
-    whole: Summary,
-    unshared: Summary,
+    whole: SufficientStatistics,
+    unshared: SufficientStatistics,
     reduction: Reduction,
     settings: Settings,
     group: "dist.ProcessGroup | None",
-) -> tuple[Summary, Reduction, tuple[str, ...] | None]:
+) -> tuple[SufficientStatistics, Reduction, tuple[str, ...] | None]:
     """Every row of the group once, with its marks and feature names, the same on each rank.
 
     `unshared` holds the rows of `whole` that came after the last `all_reduce`.
@@ -92,12 +92,14 @@ def _sends_whole(rank: int, reports: list[_Report]) -> bool:
     return rank == max(peers, key=lambda peer: reports[peer].unshared_rows)
 
 
-def _gathered(summary: Summary, world: int, group: "dist.ProcessGroup | None") -> list[Summary]:
+def _gathered(
+    statistics: SufficientStatistics, world: int, group: "dist.ProcessGroup | None"
+) -> list[SufficientStatistics]:
     by_field = []
-    for tensor in map(Tensor.contiguous, summary):
+    for tensor in map(Tensor.contiguous, statistics):
         by_field.append([torch.empty_like(tensor) for _ in range(world)])
         dist.all_gather(by_field[-1], tensor, group)
-    return [Summary(*fields) for fields in zip(*by_field, strict=True)]
+    return [SufficientStatistics(*fields) for fields in zip(*by_field, strict=True)]
 
 
 def rank_among_several() -> int | None:

@@ -1,4 +1,4 @@
-"""The ridge estimator as a module: a stateful shell around `Summary`."""
+"""The ridge estimator as a module: a stateful shell around `SufficientStatistics`."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -11,15 +11,15 @@ from torchband._base import checks, labelled
 from torchband._base.tracing import uncompiled
 from torchband._estimation import ellipsoid, one_row, ranks
 from torchband._estimation.confidence import confidence_set
-from torchband._estimation.module import SummaryModule, ordinary_tensors
+from torchband._estimation.module import StatisticsModule, ordinary_tensors
 from torchband._estimation.regularizer import Regularizer, in_feature_order
-from torchband._estimation.rows import Rows, require_valid_values
+from torchband._estimation.rows import NewRows, require_valid_values
 from torchband._estimation.settings import Settings, checked_forgetting, checked_names
-from torchband._estimation.summary import Summary
+from torchband._estimation.statistics import SufficientStatistics
 from torchband._linalg.triangular import least_squares
 
 
-class Ridge(SummaryModule):
+class Ridge(StatisticsModule):
     """Online ridge regression, θ̂ = W⁻¹Σwxy with W = W₀ + Σwxxᵀ, for a batch of problems.
 
     It keeps triangular factors, never XᵀX or an inverse. Updates record no gradients; see
@@ -84,8 +84,8 @@ class Ridge(SummaryModule):
             raise TypeError(f"other must be a Ridge, got {type(other).__name__}")
         order = labelled.positions("other", other.feature_names, self.feature_names)
         self._settings.require_same("other", other._settings.shared(order))
-        ours = self._summary
-        theirs = Summary(*(part.to(ours.count.device) for part in other._summary))
+        ours = self._statistics
+        theirs = SufficientStatistics(*(part.to(ours.count.device) for part in other._statistics))
         if order is not None:
             theirs = theirs._replace(data_factor=theirs.data_factor[..., [*order, self.dim]])
         merged = ours.merged([theirs], self._regularizer)
@@ -103,7 +103,7 @@ class Ridge(SummaryModule):
         """
         last = ranks.Reduction(*self._state["reduction"].tolist())
         merged, reduction, names = ranks.reduced(
-            self._summary, self._unshared, last, self._settings, group
+            self._statistics, self._unshared, last, self._settings, group
         )
         merged.require_finite(self._settings.dtype)
         self._store(merged)
@@ -124,7 +124,7 @@ class Ridge(SummaryModule):
     @property
     def gram(self) -> Tensor:
         """(*batch, d, d): W, the regularizer included."""
-        factor = self._summary.ridge_factor[..., :-1, :-1]
+        factor = self._statistics.ridge_factor[..., :-1, :-1]
         return self._result(factor.mT @ factor)
 
     @property
@@ -182,7 +182,7 @@ class Ridge(SummaryModule):
                 "its guarantee does not hold for discounted data"
             )
         region = confidence_set(
-            self._summary,
+            self._statistics,
             self._regularizer,
             noise_std=noise_std,
             delta=delta,
@@ -217,16 +217,16 @@ class Ridge(SummaryModule):
         self, x: checks.ArrayLike, y: checks.ArrayLike, weight: checks.ArrayLike | None
     ) -> None:
         dtype = self._settings.dtype
-        rows = Rows.read(x, y, weight, self.batch_shape, self.dim)
-        summary = self._summary.with_rows(rows, self._regularizer, self.forgetting)
+        rows = NewRows.read(x, y, weight, self.batch_shape, self.dim)
+        statistics = self._statistics.with_rows(rows, self._regularizer, self.forgetting)
         # Any bad value shows in the result, so good ones cost a single read from the device.
-        if rows.size == 0 or not summary.fits(dtype):
+        if rows.size == 0 or not statistics.fits(dtype):
             require_valid_values(x, y, weight, dtype)
-            summary.require_finite(dtype)
+            statistics.require_finite(dtype)
         unshared = None
         if self._has_reduced:
             unshared = self._unshared.with_rows(rows, self._regularizer, self.forgetting)
-        self._store(summary, unshared)
+        self._store(statistics, unshared)
 
     def _determined_factor(self) -> Tensor:
         """The ridge factor, or an error. A graph cannot raise, and gets NaN in its place."""
@@ -236,17 +236,17 @@ class Ridge(SummaryModule):
             factor, settings.dtype
         ):
             return factor
-        summary, discounted = self._summary, settings.forgetting < 1
+        statistics, discounted = self._statistics, settings.forgetting < 1
         if torch.compiler.is_compiling():
-            determined = summary.is_determined(settings.dtype, discounted)
+            determined = statistics.is_determined(settings.dtype, discounted)
             return factor.where(determined[..., None, None], torch.nan)
-        summary.require_determined(settings.regularizer, settings.dtype, discounted)
+        statistics.require_determined(settings.regularizer, settings.dtype, discounted)
         return factor
 
 
-def summary_of(ridge: Ridge) -> Summary:
+def statistics_of(ridge: Ridge) -> SufficientStatistics:
     """The sufficient statistics in the dtype of `ridge`, for the rest of the package."""
-    return ridge._summary.to(ridge._settings.dtype)
+    return ridge._statistics.to(ridge._settings.dtype)
 
 
 def regularizer_of(ridge: Ridge) -> Regularizer:

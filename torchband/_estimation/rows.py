@@ -1,4 +1,4 @@
-"""The shapes that `Ridge.update` accepts, and its input in pieces of bounded size."""
+"""The shapes that `Ridge.update` accepts, and its input in chunks of bounded size."""
 
 import math
 from collections.abc import Iterator
@@ -12,11 +12,11 @@ from torch import Tensor
 from torchband._base import arrays, checks
 from torchband._linalg.blocks import rows_per_step
 
-Values = Tensor | np.ndarray | arrays.Table
-_ENTRIES_IN_A_PIECE = 2**20
+Values = Tensor | np.ndarray | arrays.Columns
+_ENTRIES_IN_A_CHUNK = 2**20
 
 
-class Piece(NamedTuple):
+class Chunk(NamedTuple):
     """Some rows, in float64. They may be views of the input."""
 
     x: Tensor
@@ -40,7 +40,7 @@ class Piece(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rows:
+class NewRows:
     """Features, targets and weights whose shapes fit. Their values are not looked at."""
 
     x: Values
@@ -56,7 +56,7 @@ class Rows:
         weight: checks.ArrayLike | None,
         batch: tuple[int, ...],
         dim: int,
-    ) -> "Rows":
+    ) -> "NewRows":
         """The rank of y tells rows from batch axes."""
         x, y, batch = arrays.uncopied("x", x), arrays.uncopied("y", y), tuple(batch)
         row_axis = _row_axis(y, batch)
@@ -73,10 +73,10 @@ class Rows:
         """The number of rows, n."""
         return self.y.shape[-1] if self._has_row_axis else 1
 
-    def pieces(self, device: torch.device) -> Iterator[Piece]:
+    def chunks(self, device: torch.device) -> Iterator[Chunk]:
         """The rows in turn, oldest first, so that memory does not grow with their number."""
         columns = self.x.shape[-1] + 1
-        step = rows_per_step(columns, _ENTRIES_IN_A_PIECE // max(math.prod(self.batch), 1))
+        step = rows_per_step(columns, _ENTRIES_IN_A_CHUNK // max(math.prod(self.batch), 1))
         for start in range(0, self.size, step):
             shape = (*self.batch, min(step, self.size - start))
             part = slice(start, start + step) if self._has_row_axis else None
@@ -85,7 +85,7 @@ class Rows:
             weight = None
             if self.weight is not None:
                 weight = _widened("weight", _take(self.weight, (..., part)), device).expand(shape)
-            yield Piece(x.expand(*shape, -1), y.expand(shape).unsqueeze(-1), weight)
+            yield Chunk(x.expand(*shape, -1), y.expand(shape).unsqueeze(-1), weight)
 
     @property
     def _has_row_axis(self) -> bool:

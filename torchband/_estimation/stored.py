@@ -16,7 +16,7 @@ from torch import Tensor
 from torchband._base import checks
 from torchband._estimation.regularizer import Regularizer
 from torchband._estimation.settings import Settings, checked_forgetting, checked_names
-from torchband._estimation.summary import Summary
+from torchband._estimation.statistics import SufficientStatistics
 
 FORMAT_VERSION = 2
 _AVERAGING_ERROR = 1e-12
@@ -59,7 +59,7 @@ def _from_version_1(state: Mapping[str, Any], buffers: Mapping[str, Tensor]) -> 
     never_reduced = {
         key: torch.zeros(like.shape, dtype=like.dtype, device=_device_of(state))
         for key, like in buffers.items()
-        if key not in Summary._fields
+        if key not in SufficientStatistics._fields
     }
     return {**never_reduced, **state, **state["_extra_state"]}
 

@@ -12,8 +12,8 @@ import torch
 from torchband._actions.protocol import ActionSet
 from torchband._base import checks
 from torchband._estimation.reward_range import BINARY_NOISE_STD, RewardRange
-from torchband._estimation.ridge import Ridge, regularizer_of, summary_of
-from torchband._estimation.summary import rounding_allowance
+from torchband._estimation.ridge import Ridge, regularizer_of, statistics_of
+from torchband._estimation.statistics import rounding_allowance
 from torchband._experiment.ledger import Ledger
 from torchband._experiment.pending import Pending
 from torchband._linalg import host
@@ -137,7 +137,7 @@ class Log:
 
     def _note_summary(self) -> None:
         """Work out once what the rule, the policy and the watch all read of the estimator."""
-        self.summary = summary_of(self.ridge)
+        self.summary = statistics_of(self.ridge)
         self.count = int(self.summary.count)
         targets = self.summary.data_factor.numpy()[:, -1].tolist()
         self._rounding = rounding_allowance(

@@ -1,13 +1,13 @@
-"""A row into each of a few factors on the CPU, where torch calls cost more than the arithmetic.
+"""Adds a row to each of a few triangular factors on the CPU, by Givens rotations.
 
-Python runs the loop at first, and Numba, if installed, once there is work enough to repay it.
-Both call the same BLAS rotation, so no bit of a result depends on which of them ran.
+Torch calls would cost more than the arithmetic. See Golub and Van Loan, Matrix Computations,
+section 6.5. Python runs the loop at first, and Numba, if installed, once there is enough work to
+repay loading it. Both call the same BLAS rotation, so they give the same bits.
 """
 
 import math
 from collections.abc import Callable
 from functools import cache
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import scipy  # its linalg loads on first use
 
 Loop = Callable[[np.ndarray, np.ndarray], None]
 
-# Some thousand small updates: a short script never gets there.
+# This is some thousand small updates, so a short script never waits for Numba to load.
 _ROTATIONS_BEFORE_COMPILING = 20_000
 # Between these, two squares add up with nothing lost to the range of float64.
 _LEAST_RADIUS, _GREATEST_RADIUS = 1e-140, 1e140
@@ -24,7 +24,7 @@ _LEAST_RADIUS, _GREATEST_RADIUS = 1e-140, 1e140
 class RowAdder:
     """`triangular.add_row` in place, for float64 factors (k, m, m) and rows (k, m) in C order.
 
-    The rows are used up.
+    It overwrites the rows too, and counts its rotations to know when compiling will pay.
     """
 
     def __init__(self) -> None:
@@ -73,21 +73,28 @@ def _blas_rotation() -> Callable[..., object]:
 
 @cache
 def fastest_loop() -> Loop:
-    """`_rotate_in`, compiled if Numba is installed. Its disk cache watches only this file."""
-    if find_spec("numba") is None:
+    """`_rotate_in`, compiled if Numba works. The results are the same to the bit either way."""
+    try:
+        return _compiled_loop()
+    except Exception:  # Numba is optional, and a broken one can raise anything
         return _rotate_in
+
+
+def _compiled_loop() -> Loop:
     from llvmlite.binding import add_symbol
     from numba import njit, types
     from numba.core.cgutils import alloca_once_value
     from numba.extending import get_cython_function_address, intrinsic, overload
 
-    # By name, as code that holds an address cannot be cached.
+    from torchband._base.jit import Kernel
+
+    # The routine is linked by name, since code that holds an address cannot be cached.
     add_symbol("torchband_drot", get_cython_function_address("scipy.linalg.cython_blas", "drot"))
     drot = types.ExternalFunction("torchband_drot", types.void(*[types.voidptr] * 7))
 
     @intrinsic
     def address(typing_context: Any, kind: Any) -> Any:
-        """Of a copy on the stack, as BLAS takes even numbers by reference."""
+        """The address of a copy on the stack, since BLAS takes scalars by reference."""
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             slot = alloca_once_value(builder, values[0])
@@ -97,7 +104,7 @@ def fastest_loop() -> Loop:
 
     @njit
     def rotate(uppers: Any, lowers: Any, cosine: float, sine: float, *layout: int) -> None:
-        """As SciPy's wrapper, whose layout is a count, and an offset and a step for each array."""
+        """Like SciPy's `drot`. `layout` is a count, then an offset and a step for each array."""
         count, upper, step, lower = layout[:4]
         first, second = uppers[upper:].ctypes, lowers[lower:].ctypes
         size, stride = address(np.int32(count)), address(np.int32(step))
@@ -105,7 +112,6 @@ def fastest_loop() -> Loop:
 
     overload(_readable)(lambda array: lambda array: array)
     overload(_blas_rotation)(lambda: lambda: rotate)
-    try:
-        return njit(cache=True)(_rotate_in)
-    except RuntimeError:  # Numba found no folder that it may write to
-        return njit(_rotate_in)
+    kernel = Kernel(_rotate_in)
+    kernel.prepare(np.empty((1, 1, 1)), np.empty((1, 1)))
+    return kernel.compiled

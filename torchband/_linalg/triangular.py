@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular, vector_norm
 
 from torchband._base.tracing import host_array, is_plain
-from torchband._linalg import host, recycling
+from torchband._linalg import host
 from torchband._linalg.batched import substitute
 from torchband._linalg.blocks import fit_for_batched_qr, upper_factor
 from torchband._linalg.givens import add_rows_in_place
@@ -73,9 +73,9 @@ def _add_row_in_torch(factor: Tensor, row: Tensor) -> Tensor:
 def _empty_with_problems_last(like: Tensor, axes: int) -> Tensor:
     """An empty tensor shaped like `like`, whose last `axes` axes belong to one problem."""
     batch, own = like.shape[:-axes], like.shape[-axes:]
-    if batch.numel() < _MANY_PROBLEMS or not like.is_cpu or like.dtype != torch.float64:
+    if batch.numel() < _MANY_PROBLEMS or not like.is_cpu:
         return like.new_empty(like.shape)
-    memory = torch.from_numpy(recycling.empty(own + batch))
+    memory = like.new_empty(own + batch)
     return memory.movedim(tuple(range(axes)), tuple(range(-axes, 0)))
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchband._actions.frame import Frame
 from torchband._estimation.one_row import has_clear_rank
-from torchband._estimation.summary import Summary
+from torchband._estimation.statistics import SufficientStatistics
 from torchband._linalg import batched, host
 from torchband._linalg.triangular import diagonal, has_full_rank
 
@@ -26,7 +26,9 @@ class LeastSquares(NamedTuple):
     """(trials,): whether G is invertible."""
 
     @classmethod
-    def from_summary(cls, summary: Summary, frame: Frame, slack: float) -> "LeastSquares":
+    def from_summary(
+        cls, summary: SufficientStatistics, frame: Frame, slack: float
+    ) -> "LeastSquares":
         """One trial, from an unbatched estimator on the CPU. `slack` widens the residual's norm."""
         data = summary.data_factor.numpy()
         x, y = data[:, :-1], data[:, -1:]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchband._base import checks, labelled
 from torchband._estimation.confidence import UnboundedSetError, confidence_set
 from torchband._estimation.ellipsoid import Ellipsoid, width
-from torchband._estimation.summary import Summary
+from torchband._estimation.statistics import SufficientStatistics
 from torchband._linalg.triangular import inverse
 from torchband.bayes import _contest
 from torchband.bayes._comparison import Comparison
@@ -131,7 +131,7 @@ def _inferences(
 
 def _confidence_set(
     regression: Regression,
-    summary: Summary,
+    summary: SufficientStatistics,
     noise_std: float | None,
     delta: float,
     norm_bound: float | None,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchband._base import checks
-from torchband._estimation.summary import Summary, summarize
+from torchband._estimation.statistics import SufficientStatistics, sufficient_statistics
 from torchband._linalg.triangular import least_squares, triangularize
 from torchband.bayes._evidence import Choice, Spectrum, choose
 from torchband.bayes._noise import DEFAULT_SHAPE, InverseGamma, Noise, noise_variance
@@ -15,7 +15,7 @@ from torchband.bayes._regression import Regression
 
 
 class Conjugate(NamedTuple):
-    summary: Summary
+    summary: SufficientStatistics
     """Its `ridge_factor` holds the W₀ of `prior`."""
     prior: Prior
     choice: Choice | None = None
@@ -60,7 +60,7 @@ class Conjugate(NamedTuple):
         return InverseGamma(DEFAULT_SHAPE, DEFAULT_SHAPE * variance)
 
 
-def solve(regression: Regression, summary: Summary | None = None) -> Conjugate:
+def solve(regression: Regression, summary: SufficientStatistics | None = None) -> Conjugate:
     """With κ learnt if it is to be. `summary` saves a pass over the rows, or stands for others."""
     base = regression.regularizer
     summary = determined_summary(regression) if summary is None else summary
@@ -71,14 +71,14 @@ def solve(regression: Regression, summary: Summary | None = None) -> Conjugate:
     return Conjugate(with_prior(summary, prior), prior, choice)
 
 
-def determined_summary(regression: Regression) -> Summary:
+def determined_summary(regression: Regression) -> SufficientStatistics:
     """Columns that differ by no more than the data's own rounding count as collinear."""
-    summary = summarize(regression.x, regression.y, regression.regularizer)
+    summary = sufficient_statistics(regression.x, regression.y, regression.regularizer)
     summary.require_determined(regression.regularizer, regression.dtype)
     return summary
 
 
-def with_prior(summary: Summary, prior: Prior) -> Summary:
+def with_prior(summary: SufficientStatistics, prior: Prior) -> SufficientStatistics:
     """The same rows under another W₀."""
     prior_rows = prior.base.rows(summary.data_factor)
     if prior.strength is not None:
@@ -86,5 +86,5 @@ def with_prior(summary: Summary, prior: Prior) -> Summary:
     return summary._replace(ridge_factor=triangularize(summary.data_factor, prior_rows))
 
 
-def spectrum_of(summary: Summary, mask: Tensor) -> Spectrum:
+def spectrum_of(summary: SufficientStatistics, mask: Tensor) -> Spectrum:
     return Spectrum.of(summary.data_factor, mask, summary.weighted_count.double())

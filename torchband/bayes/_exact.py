@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchband._estimation.ridge import Ridge, regularizer_of, summary_of
+from torchband._estimation.ridge import Ridge, regularizer_of, statistics_of
 from torchband._experiment.experiment import Experiment
 from torchband._linalg.triangular import log_det
 from torchband.bayes._conjugate import Conjugate
@@ -33,7 +33,7 @@ def from_ridge(
     discounted = source.forgetting < 1
     if discounted and noise_std is None:
         raise ValueError(f"noise_std must be given with forgetting={source.forgetting}, got None")
-    fitted = Conjugate(summary_of(source), Prior(regularizer_of(source)))
+    fitted = Conjugate(statistics_of(source), Prior(regularizer_of(source)))
     fitted.summary.require_determined(fitted.prior.base, discounted=discounted)
     noise = checked_noise(noise_std, noise_prior, torch.zeros_like(fitted.objective))
     posterior = replace(

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchband._estimation.summary import Summary
+from torchband._estimation.statistics import SufficientStatistics
 from torchband._linalg.triangular import has_full_rank, inverse, least_squares
 from torchband.bayes._distributions import as_array
 
@@ -21,7 +21,7 @@ class LeastSquares(NamedTuple):
 
 
 def ordinary(
-    summary: Summary, noise_std: float | None, delta: float, dtype: torch.dtype
+    summary: SufficientStatistics, noise_std: float | None, delta: float, dtype: torch.dtype
 ) -> LeastSquares | None:
     """t intervals on n − d degrees of freedom, or normal ones for a known σ.
 

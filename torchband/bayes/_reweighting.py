@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchband._base import checks
 from torchband._estimation.ellipsoid import predict, width
-from torchband._estimation.summary import summarize
+from torchband._estimation.statistics import sufficient_statistics
 from torchband.bayes._conjugate import Conjugate, solve
 from torchband.bayes._regression import Regression
 
@@ -44,7 +44,7 @@ def reweighted(regression: Regression, df: float) -> Conjugate:
         if noise is None:
             above_rounding = variance.sqrt() > _LEAST_NOISE * (roots * y).abs()
             _require_noise(above_rounding & (weights > _LEAST_WEIGHT))
-        summary = summarize(roots.unsqueeze(-1) * x, roots * y, regression.regularizer)
+        summary = sufficient_statistics(roots.unsqueeze(-1) * x, roots * y, regression.regularizer)
         fitted = solve(regression, summary)
     if noise is None:
         _require_noise(change < _COLLAPSING)

@@ -3,8 +3,8 @@
 from types import ModuleType
 from typing import Any
 
+from torchband._base.jit import Kernel
 from torchband._simulation.fused import arms, ball, fit
-from torchband._simulation.fused.caching import Kernel
 from torchband._simulation.fused.lanes import (
     Lanes,
     any_lane,

@@ -15,14 +15,14 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from torchband._base.jit import OPTIONS
+
 # Several registers wide, so that independent instructions hide each other's latency.
 WIDTH = 64
 _CACHE_LINE = 64
 _INT = ir.IntType(32)
 _BYTES = cgutils.voidptr_t
 
-# Kernels allocate nothing, so they can do without reference counts.
-OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 inlined = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 outlined = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchband._base.jit import Kernel
 from torchband._simulation.fused import bits
 from torchband._simulation.fused.bits import floor, fma
-from torchband._simulation.fused.caching import Kernel
 from torchband._simulation.fused.lanes import WIDTH, Lanes, as_lanes, inlined, like, sqrt, where
 
 _STATE_WORDS = 624

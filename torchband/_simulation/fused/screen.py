@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from torchband._base.jit import Kernel
 from torchband._simulation.fused import linalg
-from torchband._simulation.fused.caching import Kernel
 from torchband._simulation.fused.lanes import (
     LaneArray,
     Lanes,

@@ -1,8 +1,8 @@
 """Keeps compiled kernels on disk, for as long as their sources and their files are unchanged.
 
 Numba watches only the file that holds a cached function, and pip leaves its cache behind. So a
-checksum is kept beside that cache, of its files and of every source in this folder. Compiled code
-must therefore read no constant from elsewhere: it is given those as arguments.
+checksum is kept beside that cache, of its files and of every source in the function's folder.
+Compiled code must therefore read no constant from elsewhere: it is given those as arguments.
 """
 
 import hashlib
@@ -14,7 +14,8 @@ from typing import Any
 
 from numba import njit, typeof
 
-from torchband._simulation.fused.lanes import OPTIONS
+# Kernels allocate nothing, so they can do without reference counts.
+OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 
 def _checksum(paths: Iterable[Path], start: bytes = b"") -> bytes:
@@ -24,14 +25,13 @@ def _checksum(paths: Iterable[Path], start: bytes = b"") -> bytes:
     return digest.digest()
 
 
-_SOURCES = _checksum(Path(__file__).parent.glob("*.py"))
-
-
 class Kernel:
     """A function that Python calls, compiled for each type of arguments on first use."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{Path(inspect.getfile(function)).stem}.{function.__qualname__}"
+        source = Path(inspect.getfile(function))
+        self._name = f"{source.stem}.{function.__qualname__}"
+        self._sources = _checksum([*source.parent.glob("*.py"), Path(__file__)])
         self._folder: Path | None = None
         try:
             self.compiled = njit(cache=True, **OPTIONS)(function)
@@ -48,17 +48,20 @@ class Kernel:
         with suppress(OSError):
             self.compiled.compile(tuple(map(typeof, arguments)))
             if self._folder and self.compiled.stats.cache_misses.total() > compilations:
-                self._seal(self._folder).write_bytes(_checksum(self._files(self._folder), _SOURCES))
+                self._seal(self._folder).write_bytes(self._expected_seal(self._folder))
 
     def __call__(self, *arguments: Any) -> Any:
         return self.compiled(*arguments)
 
     def _discard_unless_sealed(self, folder: Path) -> None:
         with suppress(OSError):
-            if self._seal(folder).read_bytes() == _checksum(self._files(folder), _SOURCES):
+            if self._seal(folder).read_bytes() == self._expected_seal(folder):
                 return
         for path in self._files(folder):
             path.unlink(missing_ok=True)
+
+    def _expected_seal(self, folder: Path) -> bytes:
+        return _checksum(self._files(folder), self._sources)
 
     def _files(self, folder: Path) -> list[Path]:
         return list(folder.glob(f"{self._name}-*.nb[ic]"))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchband._base import checks
 from torchband._base.tracing import unmapped
 from torchband._estimation.regularizer import Regularizer
-from torchband._estimation.rows import Piece, Rows
+from torchband._estimation.rows import Chunk, NewRows
 from torchband._linalg.blocks import with_block
 from torchband._linalg.triangular import add_row, has_full_rank, relative_rounding, triangularize
 
@@ -23,7 +23,7 @@ _MOST_SORTED_ENTRIES = 2**14
 _WIDEST_SORTED_RANGE = 1e8
 
 
-class Summary(NamedTuple):
+class SufficientStatistics(NamedTuple):
     """Sufficient statistics. Rows enter scaled by the square roots of their weights."""
 
     data_factor: Tensor
@@ -39,43 +39,49 @@ class Summary(NamedTuple):
     max_weight: Tensor
 
     @classmethod
-    def empty(cls, regularizer: Regularizer, zeros: Tensor) -> "Summary":
+    def empty(cls, regularizer: Regularizer, zeros: Tensor) -> "SufficientStatistics":
         """No rows yet. `zeros` (*batch,) gives the batch shape, dtype and device."""
         prior = torch.nn.functional.pad(regularizer.rows(zeros), (0, 0, 0, 1))
         prior = prior.expand(*zeros.shape, *prior.shape).clone()
         counts = (zeros.long(), zeros.long())
         return cls(torch.zeros_like(prior), prior, *counts, zeros.clone(), zeros.clone())
 
-    def with_rows(self, rows: Rows, regularizer: Regularizer, forgetting: float = 1.0) -> "Summary":
+    def with_rows(
+        self, rows: NewRows, regularizer: Regularizer, forgetting: float = 1.0
+    ) -> "SufficientStatistics":
         """After more rows, oldest first, in float64. A bad value leaves the factors not finite."""
         if rows.size == 0:
             return self
-        summary = self
-        for piece in rows.pieces(self.count.device):
-            data = _data_factor_after(summary.data_factor, piece, forgetting)
-            summary = summary._counted(piece)._replace(data_factor=data)
+        statistics = self
+        for chunk in rows.chunks(self.count.device):
+            data = _data_factor_after(statistics.data_factor, chunk, forgetting)
+            statistics = statistics._counted(chunk)._replace(data_factor=data)
         if rows.size == 1 and forgetting == 1:
-            ridge = add_row(self.ridge_factor, torch.cat(piece.scaled(), dim=-1).squeeze(-2))
-            return summary._replace(ridge_factor=ridge)
-        return summary._regularized(regularizer)
+            ridge = add_row(self.ridge_factor, torch.cat(chunk.scaled(), dim=-1).squeeze(-2))
+            return statistics._replace(ridge_factor=ridge)
+        return statistics._regularized(regularizer)
 
-    def merged(self, others: Iterable["Summary"], regularizer: Regularizer) -> "Summary":
+    def merged(
+        self, others: Iterable["SufficientStatistics"], regularizer: Regularizer
+    ) -> "SufficientStatistics":
         """With the rows of `others`. No `ridge_factor` is read."""
-        summary = self
+        statistics = self
         for other in others:
-            summary = summary._replace(
-                data_factor=with_block(summary.data_factor, other.data_factor),
-                count=summary.count + other.count,
-                weighted_count=summary.weighted_count + other.weighted_count,
-                log_weight=summary.log_weight + other.log_weight,
-                max_weight=torch.maximum(summary.max_weight, other.max_weight),
+            statistics = statistics._replace(
+                data_factor=with_block(statistics.data_factor, other.data_factor),
+                count=statistics.count + other.count,
+                weighted_count=statistics.weighted_count + other.weighted_count,
+                log_weight=statistics.log_weight + other.log_weight,
+                max_weight=torch.maximum(statistics.max_weight, other.max_weight),
             )
-        return summary._regularized(regularizer)
+        return statistics._regularized(regularizer)
 
-    def to(self, dtype: torch.dtype) -> "Summary":
+    def to(self, dtype: torch.dtype) -> "SufficientStatistics":
         if dtype == self.data_factor.dtype:
             return self
-        return Summary(*(part.to(dtype) if part.is_floating_point() else part for part in self))
+        return SufficientStatistics(
+            *(part.to(dtype) if part.is_floating_point() else part for part in self)
+        )
 
     @property
     def rounding(self) -> Tensor:
@@ -124,54 +130,54 @@ class Summary(NamedTuple):
             "that it leaves free; add rows, drop collinear features or use a positive regularizer"
         )
 
-    def _counted(self, piece: Piece) -> "Summary":
-        size, weight = piece.y.shape[-2], piece.weight
-        summary = self._replace(count=self.count + size)
+    def _counted(self, chunk: Chunk) -> "SufficientStatistics":
+        size, weight = chunk.y.shape[-2], chunk.weight
+        statistics = self._replace(count=self.count + size)
         if weight is None:
-            return summary._replace(
+            return statistics._replace(
                 weighted_count=self.weighted_count + size, max_weight=self.max_weight.clamp_min(1)
             )
-        return summary._replace(
+        return statistics._replace(
             weighted_count=self.weighted_count + (weight > 0).sum(-1),
             log_weight=self.log_weight + torch.where(weight > 0, weight, 1.0).log().sum(-1),
             max_weight=torch.maximum(self.max_weight, weight.amax(-1)),
         )
 
-    def _regularized(self, regularizer: Regularizer) -> "Summary":
+    def _regularized(self, regularizer: Regularizer) -> "SufficientStatistics":
         data = self.data_factor
         ridge = with_block(data, regularizer.rows(data)) if regularizer.rank else data.clone()
         return self._replace(ridge_factor=ridge)
 
 
 def rounding_allowance(size: Number, count: Number, columns: int, dtype: torch.dtype) -> Number:
-    """`Summary.rounding`, for `count` targets whose norm is `size`."""
+    """`SufficientStatistics.rounding`, for `count` targets whose norm is `size`."""
     of_data = torch.finfo(dtype).eps ** 2 * columns
     of_updates = torch.finfo(torch.float64).eps ** 2 * count
     return 2 * size * (of_data + of_updates) ** 0.5
 
 
-def summarize(
+def sufficient_statistics(
     x: Tensor, y: Tensor, regularizer: Regularizer, dtype: torch.dtype | None = None
-) -> Summary:
-    """The summary of checked, unweighted data x (*batch, n, d) and y (*batch, n).
+) -> SufficientStatistics:
+    """The statistics of checked, unweighted data x (*batch, n, d) and y (*batch, n).
 
     It is made in float64, and rounded once to `dtype`, by default that of the data.
     """
     batch = y.shape[:-1]
-    empty = Summary.empty(regularizer, y.new_zeros(batch, dtype=torch.float64))
-    summary = empty.with_rows(Rows.read(x, y, None, batch, x.shape[-1]), regularizer)
-    summary.require_finite(y.dtype)
-    return summary.to(dtype or y.dtype)
+    empty = SufficientStatistics.empty(regularizer, y.new_zeros(batch, dtype=torch.float64))
+    statistics = empty.with_rows(NewRows.read(x, y, None, batch, x.shape[-1]), regularizer)
+    statistics.require_finite(y.dtype)
+    return statistics.to(dtype or y.dtype)
 
 
-def _data_factor_after(data: Tensor, piece: Piece, forgetting: float) -> Tensor:
-    size = piece.y.shape[-2]
-    parts = piece.scaled(forgetting)
+def _data_factor_after(data: Tensor, chunk: Chunk, forgetting: float) -> Tensor:
+    size = chunk.y.shape[-2]
+    parts = chunk.scaled(forgetting)
     if forgetting < 1:
         data = data * forgetting ** (size / 2)
     if size == 1:
         data = add_row(data, torch.cat(parts, dim=-1).squeeze(-2))
-    elif forgetting == 1 and _is_whole_small_table(data, piece):
+    elif forgetting == 1 and _is_whole_small_table(data, chunk):
         data = triangularize(data, torch.cat(parts, dim=-1))
     else:
         data = with_block(data, *parts)
@@ -180,13 +186,13 @@ def _data_factor_after(data: Tensor, piece: Piece, forgetting: float) -> Tensor:
     return data
 
 
-def _is_whole_small_table(data: Tensor, piece: Piece) -> bool:
+def _is_whole_small_table(data: Tensor, chunk: Chunk) -> bool:
     """Whether these are the first rows, few enough to sort, and none faint beside the others.
 
     Sorted, they give the same digits in any order, and n rows leave exact zeros past rank n.
     """
-    is_small = data.is_cpu and piece.x.numel() <= _MOST_SORTED_ENTRIES
-    if not is_small or piece.weight is not None or data.any():
+    is_small = data.is_cpu and chunk.x.numel() <= _MOST_SORTED_ENTRIES
+    if not is_small or chunk.weight is not None or data.any():
         return False
-    sizes = piece.x.abs().amax(-1)
+    sizes = chunk.x.abs().amax(-1)
     return bool((sizes.amin(-1) * _WIDEST_SORTED_RANGE >= sizes.amax(-1)).all())
