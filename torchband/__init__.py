@@ -3,9 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from torchband._base import __version__ as __version__
 from torchband._base import registry as _registry
-
-__version__ = "0.1.0"
 
 # Names load on first use, so that `torchband --help` does not wait for torch.
 _ADDRESSES = [

@@ -8,8 +8,8 @@ import torchband as tb
 from torchband._base import checks
 from torchband._cli import compare_json, compare_text
 from torchband._cli.output import as_json, note, save_figure
-from torchband._cli.tables.doubts import note_possible_typos
-from torchband._cli.tables.selection import Data, announce_factors, read_data
+from torchband._cli.tables.log_file import Data, announce_factors, read_data
+from torchband._cli.tables.notes import note_possible_typos
 from torchband._factors.terms import NamedColumns, named_columns
 
 _INTERCEPT = "intercept"

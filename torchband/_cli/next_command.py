@@ -8,8 +8,8 @@ from torchband._cli.advice import by_study, by_vectors
 from torchband._cli.advice.advice import Advice
 from torchband._cli.flags.next import VECTOR_RULES
 from torchband._cli.output import as_json, note, save_figure
-from torchband._cli.tables.selection import Log, announce_factors
-from torchband._cli.tables.table import Table
+from torchband._cli.tables.log_file import LogFile, announce_factors
+from torchband._cli.tables.table_file import TableFile
 from torchband._cli.tables.writing import write_table
 from torchband._study.ranking import Objective
 
@@ -17,7 +17,7 @@ from torchband._study.ranking import Objective
 def run(options: Namespace) -> None:
     _check_flags(options)
     on_vectors = options.stop in VECTOR_RULES
-    log = Log(options, find_trials=not on_vectors)
+    log = LogFile(options, find_trials=not on_vectors)
     advice = (by_vectors if on_vectors else by_study).advise(options, log)
     if options.out is not None:
         _draw(advice, options)
@@ -60,8 +60,8 @@ def _draw(advice: Advice, options: Namespace) -> None:
     save_figure(options.out / "ranking.png", lambda ax: draw_ranking(top, goal, ax), size_for(top))
 
 
-def _write_suggestions(path: Path, advice: Advice, log: Table) -> None:
-    """Under the log's own header, with the results left empty."""
+def _write_suggestions(path: Path, advice: Advice, log: TableFile) -> None:
+    """Write the suggestions under the log's own header, with the results left empty."""
     if advice.done:
         note(f"wrote no {path}: nothing is left to measure")
         return

@@ -18,7 +18,7 @@ _EXTRA = {"sqrt": np.sqrt}  # formulaic brings the other transforms
 
 
 class FormulaTerms:
-    """Transforms with a state, such as `poly`, take it from `settings`."""
+    """A formula's columns. Transforms such as `poly` and `scale` are fitted to `settings`."""
 
     def __init__(
         self,
@@ -67,7 +67,7 @@ class FormulaTerms:
             return spec.get_model_matrix(pd.DataFrame(data, range(len(settings))), context=_EXTRA)
 
     def _width(self, term: str) -> int:
-        """At least the number of columns that a term's categories give it."""
+        """An upper bound on the number of columns that a term's categories give it."""
         indices = {int(m["factor"]) for m in _STAND_IN.finditer(term) if m["kind"] == "c"}
         return math.prod(len(self._factors[index].levels) for index in indices)
 

@@ -28,7 +28,7 @@ def rewrite(formula: str, factors: Sequence[Factor], target: Hashable) -> str:
     safe = " ".join(_tokens(right, factors))
     safe = re.sub(r"C\( [xc](\d+) \)", r"c\1", safe)
     try:
-        # Python's grammar reads a formula, once its colons are some other product.
+        # With its colons replaced by another operator, a formula is a Python expression.
         _count_products(ast.parse(safe.replace(":", "@"), mode="eval").body)
     except (SyntaxError, RecursionError):
         raise ValueError(

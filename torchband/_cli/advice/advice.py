@@ -1,4 +1,4 @@
-"""What both ways of advising return."""
+"""The advice that `torchband next` prints, whether it comes from a study or from vectors."""
 
 import warnings
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchband._cli.output import note
 from torchband._cli.tables.arms_file import Labels
-from torchband._cli.tables.selection import Data
+from torchband._cli.tables.log_file import Data
 from torchband._study.ranking import split
 
 _FLAGS = {
@@ -25,7 +25,7 @@ _FLAGS = {
 class Advice(NamedTuple):
     data: Data
     factors: pd.DataFrame
-    """With every level that a factor takes."""
+    """A table in which every level of every factor appears."""
     labels: Labels | None
     done: bool
     accuracy: float
@@ -49,7 +49,7 @@ class Advice(NamedTuple):
 
 @contextmanager
 def warnings_as_notes() -> Iterator[None]:
-    """With flags in the place of Python's names."""
+    """Print warnings as notes, naming the command's flags instead of Python's arguments."""
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
         yield

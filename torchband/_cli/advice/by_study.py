@@ -4,21 +4,21 @@ from argparse import Namespace
 from collections import Counter
 from typing import Any
 
-import torchband as tb
 from torchband._base.text import table
 from torchband._cli.advice.advice import Advice, warnings_as_notes
-from torchband._cli.tables.candidates import Problem, read_problem
-from torchband._cli.tables.selection import Data, Log
+from torchband._cli.tables.candidates import StudyInput, read_study_input
+from torchband._cli.tables.log_file import Data, LogFile
+from torchband._study.study import Study
 from torchband._study.summary import level_text
 
 _MOST_LISTED_SINGLY = 24
 
 
-def advise(options: Namespace, log: Log) -> Advice:
-    problem = read_problem(options, log)
-    data = problem.data
-    study = tb.Study(
-        problem.candidates,
+def advise(options: Namespace, log: LogFile) -> Advice:
+    given = read_study_input(options, log)
+    data = given.data
+    study = Study(
+        given.candidates,
         data.target,
         epsilon=options.epsilon,
         delta=options.delta,
@@ -27,7 +27,7 @@ def advise(options: Namespace, log: Log) -> Advice:
         stop=options.stop,
         noise_std=options.noise_std,
         bounds=_bounds(options.bounds, log, data),
-        # The log is the only state, so its length stands in for the asks so far.
+        # Nothing records earlier asks, so the log's length varies the seed from call to call.
         seed=options.seed + len(data.y),
     )
     rows = data.settings.copy(deep=False)
@@ -35,17 +35,17 @@ def advise(options: Namespace, log: Log) -> Advice:
     with warnings_as_notes():
         study.tell(rows)
     chosen = [study.best] if study.done else study.ask(options.count).to_dict("records")
-    entries = _entries(chosen, problem, on_arms=options.arms is not None)
+    entries = _entries(chosen, given, on_arms=options.arms is not None)
     prose = str(study)
-    if problem.labels and study.count:
-        leader = _entries([study.best], problem, on_arms=True)[0]
+    if given.labels and study.count:
+        leader = _entries([study.best], given, on_arms=True)[0]
         prose += f"\n\nThe leader is the arm {leader['label']!r}."
     if not study.done:
         prose += f"\n\nMeasure next:\n\n{_listing(entries)}"
     return Advice(
         data=data,
-        factors=problem.candidates,
-        labels=problem.labels,
+        factors=given.candidates,
+        labels=given.labels,
         done=study.done,
         accuracy=study.accuracy,
         answer=entries[0] if study.done else None,
@@ -55,7 +55,7 @@ def advise(options: Namespace, log: Log) -> Advice:
     )
 
 
-def _bounds(given: list[float] | None, log: Log, data: Data) -> tuple[float, float] | None:
+def _bounds(given: list[float] | None, log: LogFile, data: Data) -> tuple[float, float] | None:
     if given is None:
         return (0, 1) if data.is_yes_no else None
     low, high = given
@@ -66,16 +66,16 @@ def _bounds(given: list[float] | None, log: Log, data: Data) -> tuple[float, flo
     return low, high
 
 
-def _entries(chosen: list[Any], problem: Problem, on_arms: bool) -> list[dict[str, Any]]:
+def _entries(chosen: list[Any], given: StudyInput, on_arms: bool) -> list[dict[str, Any]]:
     if not on_arms:
         return [{"values": values} for values in chosen]
-    distinct = problem.candidates.drop_duplicates()
+    distinct = given.candidates.drop_duplicates()
     arm_of = dict(zip(distinct.itertuples(index=False, name=None), distinct.index, strict=True))
     arms = [int(arm_of[tuple(values.values())]) for values in chosen]
     return [
         {
             "arm": arm,
-            "label": problem.labels.texts[arm] if problem.labels else None,
+            "label": given.labels.texts[arm] if given.labels else None,
             "values": values,
         }
         for arm, values in zip(arms, chosen, strict=True)

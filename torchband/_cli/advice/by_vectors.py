@@ -3,18 +3,27 @@
 import math
 import warnings
 from argparse import Namespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-import torchband as tb
 from torchband._base.text import table
+from torchband._base.warnings import MisfitWarning
 from torchband._cli.advice.advice import Advice, warnings_as_notes
 from torchband._cli.output import note
-from torchband._cli.tables.selection import Data, Log
-from torchband._cli.tables.vectors import ArmVectors, read_vectors
+from torchband._cli.tables import kinds
+from torchband._cli.tables.arms_file import ArmsFile, Labels
+from torchband._cli.tables.kinds import Kind
+from torchband._cli.tables.layout import name_key
+from torchband._cli.tables.log_file import Data, LogFile
+from torchband._cli.tables.values import read_columns
+from torchband._experiment.experiment import Experiment
+from torchband._policies.lingape import LinGapE
 from torchband._policies.non_adaptive import Informative
+from torchband._policies.top_two import TopTwo
+from torchband._stopping.best_action import BestAction
+from torchband._stopping.estimate_within import EstimateWithin
 from torchband._study.ranking import Objective, ranked
 from torchband._study.summary import leader_in_words
 
@@ -22,15 +31,20 @@ from torchband._study.summary import leader_in_words
 _FAR = 2.0
 
 
-def advise(options: Namespace, log: Log) -> Advice:
-    rule = tb.EstimateWithin if options.stop == "estimate" else tb.BestAction
+class ArmVectors(NamedTuple):
+    features: np.ndarray
+    labels: Labels | None
+
+
+def advise(options: Namespace, log: LogFile) -> Advice:
+    rule = EstimateWithin if options.stop == "estimate" else BestAction
     stop = rule(options.epsilon, options.delta)
-    data, arms = read_vectors(options, log)
+    data, arms = _read_vectors(options, log)
     names = list(data.settings)
     goal = Objective(data.target, options.minimize)
     # Both policies are stateless, so they go on from whatever the log holds.
-    experiment = tb.Experiment(
-        Informative() if arms is None else tb.LinGapE(),
+    experiment = Experiment(
+        Informative() if arms is None else LinGapE(),
         dim=len(names),
         arms=None if arms is None else arms.features,
         noise_std=options.noise_std,
@@ -61,7 +75,52 @@ def advise(options: Namespace, log: Log) -> Advice:
     )
 
 
-def _tell(experiment: tb.Experiment, data: Data, goal: Objective, on_ball: bool) -> None:
+def _read_vectors(options: Namespace, log: LogFile) -> tuple[Data, ArmVectors | None]:
+    if options.arms is None:
+        numeric = [c for c, name in enumerate(log.table.header) if name and _has_numbers(log, c)]
+        return _read_numbers(log, log.factors(keep=numeric), options.stop), None
+    arms = ArmsFile(options, log)
+    data = _read_numbers(log, log.chosen or _shared_features(log, arms), options.stop)
+    columns = [arms.table.column(name, "--features") for name in data.settings]
+    features = read_columns(arms.table, dict.fromkeys(columns, Kind.NUMBER)).to_numpy()
+    return data, ArmVectors(features, arms.labels())
+
+
+def _has_numbers(log: LogFile, column: int) -> bool:
+    """In a log that has only its header, any column may yet hold numbers."""
+    cells = log.table.sample(column)
+    return not cells or (any(cells) and log.kind(column) is Kind.NUMBER)
+
+
+def _read_numbers(log: LogFile, columns: list[int], stop: str) -> Data:
+    for column in columns:
+        if log.kind(column) is not Kind.NUMBER:
+            raise ValueError(
+                f"{log.table.quote(0, column)} is not a number, and --stop {stop} takes only "
+                "numbers; leave out --stop to use categories"
+            )
+    return log.read(dict.fromkeys(columns, Kind.NUMBER))
+
+
+def _shared_features(log: LogFile, arms: ArmsFile) -> list[int]:
+    """The log's columns for the arms' numeric ones. Numbers in only one file are an error."""
+    features = []
+    for column in arms.columns:
+        if column == arms.label:
+            continue
+        name = arms.table.header[column]
+        cells = arms.table.sample(column)
+        # Text that was logged too is a setting. Reading it as a feature reports its first cell.
+        is_feature = kinds.has_quantities(cells) or (any(cells) and log.table.has(name))
+        if is_feature and name_key(name) != name_key(log.table.header[log.target]):
+            features.append(log.table.column(name, f"{arms.table.name}, --label or --features"))
+        else:
+            note(f"{arms.table.name}: left out column {name!r}")
+    arms.require_logged_numbers()
+    return sorted(features)
+
+
+def _tell(experiment: Experiment, data: Data, goal: Objective, on_ball: bool) -> None:
     x = data.settings.to_numpy()
     with warnings_as_notes():
         experiment.tell(x, goal.sign * data.y)
@@ -75,9 +134,9 @@ def _tell(experiment: tb.Experiment, data: Data, goal: Objective, on_ball: bool)
 def _ranking(
     data: Data, arms: ArmVectors, goal: Objective, noise_std: float | None, certified: int | None
 ) -> pd.DataFrame:
-    """By the posterior that a study would use, whose misfit needs noise to be measured in."""
-    experiment = tb.Experiment(tb.TopTwo(), arms=arms.features, noise_std=noise_std or None)
-    with warnings.catch_warnings(action="ignore", category=tb.MisfitWarning):  # noted already
+    """Rank by the random-effects model. It cannot take a noise of 0, so it learns the noise."""
+    experiment = Experiment(TopTwo(), arms=arms.features, noise_std=noise_std or None)
+    with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # noted already
         experiment.tell(data.settings.to_numpy(), goal.sign * data.y)
     posterior = experiment.arm_posterior()
     leader = int(posterior.mean.argmax()) if certified is None else certified
@@ -96,7 +155,7 @@ def _entry(choice: int | list[float], names: list[str], arms: ArmVectors | None)
 
 
 def _prose(
-    experiment: tb.Experiment, ranking: pd.DataFrame | None, goal: Objective, options: Namespace
+    experiment: Experiment, ranking: pd.DataFrame | None, goal: Objective, options: Namespace
 ) -> str:
     is_estimate = options.stop == "estimate"
     quantity = "squared error" if is_estimate else "reward lost against the best"

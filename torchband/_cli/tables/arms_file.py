@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torchband._cli.output import note
 from torchband._cli.tables import kinds
-from torchband._cli.tables.selection import Log
-from torchband._cli.tables.table import Table
+from torchband._cli.tables.log_file import LogFile
+from torchband._cli.tables.table_file import TableFile
 from torchband._cli.tables.values import read_text
 
 
@@ -16,14 +16,14 @@ class Labels(NamedTuple):
 
 
 class ArmsFile:
-    def __init__(self, options: Namespace, log: Log) -> None:
+    def __init__(self, options: Namespace, log: LogFile) -> None:
         if options.table == options.arms == "-":
             raise ValueError("only one of LOG and --arms can be standard input")
         self._log = log
         self.logged = log.offered()
         expected = [log.table.header[column] for column in self.logged]
         dialect = log.dialect._replace(sheet=options.arms_sheet)
-        self.table = table = Table(options.arms, expected, dialect)
+        self.table = table = TableFile(options.arms, expected, dialect)
         if not table.sample(0):
             raise ValueError(f"{table.name} must list at least one arm, got only a header")
         named = [column for column, name in enumerate(table.header) if name]
@@ -45,7 +45,9 @@ class ArmsFile:
             name = log.header[column]
             if self.table.has(name):
                 continue
-            if kinds.has_quantities(log.sample(column)) and not self._log.why_no_factor(column):
+            if kinds.has_quantities(log.sample(column)) and not self._log.reason_to_leave_out(
+                column
+            ):
                 raise ValueError(
                     f"{self.table.name} has no column {name!r}, which {log.name} has; add it, or "
                     "choose the columns with --features"

@@ -1,4 +1,4 @@
-"""Choosing, for a study: the factors, and the candidates of --arms, --factor or the log."""
+"""Read a study's rows, and its candidates from --arms, --factor or the log's own levels."""
 
 import csv
 from argparse import Namespace
@@ -10,23 +10,23 @@ import pandas as pd
 from torchband._cli.output import note
 from torchband._cli.tables import kinds, numbers
 from torchband._cli.tables.arms_file import ArmsFile, Labels
-from torchband._cli.tables.doubts import note_circumstances, note_possible_typos
 from torchband._cli.tables.kinds import Kind
 from torchband._cli.tables.layout import tidy
-from torchband._cli.tables.selection import Data, Log
+from torchband._cli.tables.log_file import Data, LogFile
+from torchband._cli.tables.notes import note_nuisance_factors, note_possible_typos
 from torchband._cli.tables.values import level_key, read_columns
 from torchband._factors.dataframes import all_combinations
 from torchband._factors.factors import listed
 
 
-class Problem(NamedTuple):
+class StudyInput(NamedTuple):
     data: Data
     candidates: pd.DataFrame
     """With the same columns as the data's settings, and the same spelling of levels."""
     labels: Labels | None
 
 
-def read_problem(options: Namespace, log: Log) -> Problem:
+def read_study_input(options: Namespace, log: LogFile) -> StudyInput:
     if options.arms is not None:
         return _from_arms(log, ArmsFile(options, log), options.label is not None)
     given = dict(_parse_factor(text, log) for text in options.factor or [])
@@ -38,7 +38,7 @@ def read_problem(options: Namespace, log: Log) -> Problem:
     if not given:
         note_possible_typos(data.settings)
         if not options.features:
-            note_circumstances(data.settings)
+            note_nuisance_factors(data.settings)
     levels = {}
     for column, kind in factors.items():
         name = log.table.header[column]
@@ -52,10 +52,10 @@ def read_problem(options: Namespace, log: Log) -> Problem:
                 f"{log.table.name} has no rows to show the levels of {name!r}; list them with "
                 f"--factor '{name}=A,B,C', or the candidates with --arms"
             )
-    return Problem(data, _whole_as_integers(all_combinations(levels)), None)
+    return StudyInput(data, _whole_as_integers(all_combinations(levels)), None)
 
 
-def _from_arms(log: Log, arms: ArmsFile, label_is_given: bool) -> Problem:
+def _from_arms(log: LogFile, arms: ArmsFile, label_is_given: bool) -> StudyInput:
     table = arms.table
     shared = [column for column in arms.logged if table.has(log.table.header[column])]
     if not log.chosen:
@@ -72,14 +72,14 @@ def _from_arms(log: Log, arms: ArmsFile, label_is_given: bool) -> Problem:
     for column, kind in factors.items():
         _respell(log, data, column, kind, candidates[log.table.header[column]])
     labels = None if arms.label in places.values() else arms.labels()
-    return Problem(data, _whole_as_integers(candidates), labels)
+    return StudyInput(data, _whole_as_integers(candidates), labels)
 
 
 def _without_names(
-    log: Log, arms: ArmsFile, places: dict[int, int], label_is_given: bool
+    log: LogFile, arms: ArmsFile, places: dict[int, int], label_is_given: bool
 ) -> dict[int, int]:
     """Leave out remarks and IDs, and a label that the other factors determine."""
-    reasons = {c: log.why_no_factor(c) for c in places if c not in log.categorical}
+    reasons = {c: log.reason_to_leave_out(c) for c in places if c not in log.categorical}
     for column, place in places.items():
         others = {c: p for c, p in places.items() if c != column and not reasons.get(c)}
         if place == arms.label and others and column in reasons:
@@ -88,7 +88,7 @@ def _without_names(
     return {column: places[column] for column in log.without(list(places), reasons)}
 
 
-def _only_names(log: Log, arms: ArmsFile, label: int, others: dict[int, int]) -> bool:
+def _only_names(log: LogFile, arms: ArmsFile, label: int, others: dict[int, int]) -> bool:
     """Whether the other factors tell the arms apart, and no logged row has another arm's name."""
     assert arms.label is not None
 
@@ -103,19 +103,19 @@ def _only_names(log: Log, arms: ArmsFile, label: int, others: dict[int, int]) ->
     return agree and len(name_of) == len(listed_arms)
 
 
-def _check_unlogged(log: Log, arms: ArmsFile, candidates_repeat: bool) -> None:
+def _check_unlogged(log: LogFile, arms: ArmsFile, candidates_repeat: bool) -> None:
     """A column that only the arms have is left out, unless it is needed to tell them apart."""
     table = arms.table
     for column in arms.columns:
         name = table.header[column]
         if log.table.has(name) or column == arms.label:
             continue
-        if candidates_repeat and not kinds.why_no_factor(name, table.sample(column)):
-            log.table.column(name, f"{table.name}, --label or --features")  # says it is missing
+        if candidates_repeat and not kinds.reason_to_leave_out(name, table.sample(column)):
+            log.table.column(name, f"{table.name}, --label or --features")  # raises
         note(f"{table.name}: left out column {name!r}, which {log.table.name} does not have")
 
 
-def _parse_factor(text: str, log: Log) -> tuple[int, list[str]]:
+def _parse_factor(text: str, log: LogFile) -> tuple[int, list[str]]:
     signs = [index for index, letter in enumerate(text) if letter == "="]
     if not signs:
         raise ValueError(f"--factor must look like NAME=A,B,C, got {text!r}")
@@ -148,7 +148,7 @@ def _typed_levels(name: str, levels: list[str], kind: Kind, match_case: bool) ->
     return pd.Series(values)
 
 
-def _respell(log: Log, data: Data, column: int, kind: Kind, levels: pd.Series) -> None:
+def _respell(log: LogFile, data: Data, column: int, kind: Kind, levels: pd.Series) -> None:
     """Spell the log's levels as the candidates do. One that they lack is an error."""
     if kind is Kind.NUMBER:
         return

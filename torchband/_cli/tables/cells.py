@@ -1,51 +1,96 @@
-"""One pass over a table, for some columns as numbers and others as text."""
+"""Read some of a table's columns as numbers and others as text, in one pass."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as arrow
+from pyarrow import csv
 
 from torchband._cli.tables import numbers
-from torchband._cli.tables.bulk import Cells, read_regular
-from torchband._cli.tables.table import BLOCK_ROWS, Block, Table
+from torchband._cli.tables.table_file import CHUNK_ROWS, Chunk, TableFile
 
 EMPTY = "is empty; fill it in, delete the row, or choose other columns with --features"
 
 
-def read_cells(table: Table, numeric: Sequence[int], textual: Sequence[int]) -> Cells:
+class Cells(NamedTuple):
+    numbers: np.ndarray
+    """(rows, numeric columns)."""
+    texts: list[pd.Categorical]
+
+
+def read_cells(table: TableFile, numeric: Sequence[int], textual: Sequence[int]) -> Cells:
     parser = _NumberParser(table, numeric)
     texts: list[list[str]] = [[] for _ in textual]
-    may_hurry = bool(numeric)
-    for block in table.blocks():
-        parser.add(block)
+    may_use_arrow = bool(numeric)
+    for chunk in table.chunks():
+        parser.add(chunk)
         for text, column in zip(texts, textual, strict=True):
-            text.extend(row[column] for row in block.rows)
-        if may_hurry and len(block.rows) == BLOCK_ROWS and parser.has_likely_mark:
-            may_hurry = False
-            cells = read_regular(table, numeric, textual, table.marks[0])
+            text.extend(row[column] for row in chunk.rows)
+        if may_use_arrow and len(chunk.rows) == CHUNK_ROWS and parser.has_likely_mark:
+            may_use_arrow = False
+            cells = _read_with_arrow(table, numeric, textual, table.marks[0])
             checked = parser.values()
             if cells is not None and np.array_equal(cells.numbers[: len(checked)], checked):
                 return cells
-    parser.require_no_doubt()
+    parser.require_one_reading()
     return Cells(parser.values(), list(map(pd.Categorical, texts)))
 
 
-class _NumberParser:
-    """Parses under each decimal mark, until a cell rules one out. One must serve the whole file."""
+def _read_with_arrow(
+    table: TableFile, numeric: Sequence[int], textual: Sequence[int], mark: str
+) -> Cells | None:
+    """Read a large table quickly. Return None if it needs the row-by-row reader."""
+    layout = table.layout
+    types = {str(column): arrow.float64() for column in numeric}
+    types |= {str(column): arrow.dictionary(arrow.int32(), arrow.string()) for column in textual}
+    types |= {str(column): arrow.null() for column in table.must_be_empty}
+    names = list(map(str, range(len(layout.names))))
+    try:
+        found = csv.read_csv(
+            arrow.BufferReader(table.data),
+            csv.ReadOptions(
+                column_names=names, skip_rows=layout.last_line, encoding=table.encoding
+            ),
+            csv.ParseOptions(delimiter=layout.delimiter),
+            csv.ConvertOptions(
+                column_types=types,
+                include_columns=list(types),
+                null_values=[""],
+                decimal_point=mark,
+            ),
+        )
+    except (arrow.ArrowException, UnicodeError):
+        return None
+    # Arrow lets an unclosed quote swallow rows, so with quotes every line must be accounted for.
+    if b'"' in table.data:
+        lines = table.data.rstrip().count(b"\n") + 1
+        if found.num_rows != lines - layout.last_line:
+            return None
+    numbers = np.array([found[str(column)].to_numpy() for column in numeric]).T
+    texts = [found[str(column)].to_pandas().array for column in textual]
+    # It also keeps the quotes of a cell that starts with a space.
+    has_quotes = any('"' in level for text in texts for level in text.categories)
+    return Cells(numbers, texts) if np.isfinite(numbers).all() and not has_quotes else None
 
-    def __init__(self, table: Table, columns: Sequence[int]) -> None:
+
+class _NumberParser:
+    """Parses cells with both decimal marks until one is ruled out, as a file may use only one."""
+
+    def __init__(self, table: TableFile, columns: Sequence[int]) -> None:
         self._table = table
         self._columns = columns
         self._parsed: dict[str, list[np.ndarray]] = {mark: [] for mark in table.marks}
         self._rows = 0
-        self._first_doubt: tuple[int, str] | None = None
+        self._first_ambiguous: tuple[int, str] | None = None
 
     @property
     def has_likely_mark(self) -> bool:
         return len(self._table.marks) == 1 or self._table.layout.delimiter == ","
 
-    def add(self, block: Block) -> None:
-        cells = [row[column] for row in block.rows for column in self._columns]
+    def add(self, chunk: Chunk) -> None:
+        cells = [row[column] for row in chunk.rows for column in self._columns]
         offset = self._rows * len(self._columns)
         values = {mark: numbers.parse(cells, mark) for mark in self._table.marks}
         failures = {mark: np.flatnonzero(np.isnan(found)) for mark, found in values.items()}
@@ -53,18 +98,18 @@ class _NumberParser:
         if not marks:
             index = int(min(failures.values(), key=len)[0])
             raise ValueError(f"{self._quote(offset + index)} {_complaint(cells[index])}")
-        if self._first_doubt is None and len(marks) == 2 and (values["."] != values[","]).any():
+        if self._first_ambiguous is None and len(marks) == 2 and (values["."] != values[","]).any():
             index = int((values["."] != values[","]).argmax())
-            self._first_doubt = offset + index, cells[index]
+            self._first_ambiguous = offset + index, cells[index]
         for mark in marks:
             self._parsed[mark].append(values[mark])
         self._table.marks = marks
-        self._rows += len(block.rows)
+        self._rows += len(chunk.rows)
 
-    def require_no_doubt(self) -> None:
-        if self._first_doubt is None or len(self._table.marks) == 1:
+    def require_one_reading(self) -> None:
+        if self._first_ambiguous is None or len(self._table.marks) == 1:
             return
-        index, cell = self._first_doubt
+        index, cell = self._first_ambiguous
         # Between commas, a point is a decimal point. Anything else could be a thousands separator.
         if self._table.layout.delimiter != "," or "." not in cell:
             raise ValueError(

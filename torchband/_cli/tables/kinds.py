@@ -1,4 +1,4 @@
-"""Typing: what a column holds, judged by its name and its first cells."""
+"""Judge what a column holds by its name and its first cells."""
 
 import re
 from enum import StrEnum
@@ -22,7 +22,7 @@ _ID_NAME = re.compile(
     r"(.* )?(id|uuid)|#|n[or]\.?|index|row ?names?|"
     r"(row|run|sample|obs|observation|experiment|trial|record)( ?(id|#|n[or]\.?|number|order))?"
 )
-# In fewer rows, a factor may well have had another level each time.
+# In fewer rows than this, a real factor could have a different level in every row.
 _FEWEST_TO_TELL_IDS = 8
 _FEWEST_WORDS_OF_PROSE = 4
 _DISTINCT_SHARE = 0.9
@@ -35,7 +35,7 @@ class Kind(StrEnum):
 
 
 def kind_of(cells: list[str]) -> Kind:
-    """By majority, so that a mistyped number is reported, and is not taken for a level."""
+    """Go by the majority, so that a mistyped number is reported and not taken for a level."""
     values = [cell for cell in cells if not _NO_VALUE.fullmatch(cell)]
     if not values:
         return Kind.CATEGORY if any(cells) else Kind.NUMBER
@@ -52,14 +52,14 @@ def has_quantities(cells: list[str]) -> bool:
 
 
 def is_measured_with_unit(cells: list[str]) -> bool:
-    """Such as 12.5% or $5, and too varied to be levels."""
+    """Whether the cells are like 12.5% or $5, and are too varied to be levels."""
     filled = list(filter(None, cells))
     varied = len(set(filled)) >= max(_FEWEST_TO_TELL_IDS, len(filled) / 2)
     return varied and all(_WITH_UNIT.fullmatch(cell) for cell in filled)
 
 
-def why_no_factor(name: str, cells: list[str]) -> str | None:
-    """What the column holds, if that is plainly no setting."""
+def reason_to_leave_out(name: str, cells: list[str]) -> str | None:
+    """Say what the column holds if it is plainly not a factor, such as "remarks"."""
     filled = list(filter(None, cells))
     is_numeric = bool(filled) and kind_of(cells) is Kind.NUMBER
     if _REMARKS_NAME.fullmatch(name_key(name)) and not (is_numeric and all(map(is_number, cells))):

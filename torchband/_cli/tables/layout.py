@@ -25,7 +25,7 @@ class Layout(NamedTuple):
 
 
 def tidy(cell: str) -> str:
-    """Without stray spaces, or the apostrophe that keeps a spreadsheet from running a cell."""
+    """Remove stray spaces, and the apostrophe that stops a spreadsheet from running a cell."""
     text = " ".join(_INVISIBLE.sub("", cell).split())
     return text[1:] if text.startswith(_ESCAPED) else text
 
@@ -36,7 +36,7 @@ def name_key(name: str) -> str:
 
 
 def find_layout(lines: list[str], expected: list[str], delimiter: str | None) -> Layout | None:
-    """The row most like a header: by the expected names it holds, then by the rows beneath it."""
+    """Take as the header the row with the most expected names, and then with the most names."""
     declared = re.fullmatch(r'"?sep=(.)"?[\r\n]*', lines[0]) if lines else None
     keys, candidates = set(map(name_key, expected)), []
     for candidate in delimiter or (declared and declared[1]) or _DELIMITERS:

@@ -9,7 +9,7 @@ from torchband._cli.output import note
 from torchband._cli.tables.kinds import TRUTH, Kind
 from torchband._cli.tables.layout import name_key
 from torchband._cli.tables.numbers import is_number
-from torchband._cli.tables.table import Table
+from torchband._cli.tables.table_file import TableFile
 
 MOST_TRIALS = 10_000_000
 _TRIALS_NAME = re.compile(r"((n|number of|total) )?(trials|attempts|visitors|visits|impressions)")
@@ -20,7 +20,7 @@ def outcome_kind(cells: list[str]) -> Kind:
     return Kind.YES_NO if 2 * words > len(cells) else Kind.NUMBER
 
 
-def as_results(table: Table, target: int, column: pd.Series) -> np.ndarray:
+def as_results(table: TableFile, target: int, column: pd.Series) -> np.ndarray:
     if column.dtype == float:
         return column.to_numpy()
     truths = [TRUTH.get(level.casefold(), np.nan) for level in column.cat.categories]
@@ -31,7 +31,7 @@ def as_results(table: Table, target: int, column: pd.Series) -> np.ndarray:
     return results
 
 
-def find_trials(table: Table, target: int) -> int | None:
+def find_trials(table: TableFile, target: int) -> int | None:
     """A column that is named like a number of trials, where the target could count successes."""
     for column, name in enumerate(table.header):
         if column == target or not _TRIALS_NAME.fullmatch(name_key(name)):
@@ -46,8 +46,8 @@ def find_trials(table: Table, target: int) -> int | None:
     return None
 
 
-def one_row_a_trial(
-    table: Table, target: int, successes: np.ndarray, trials: np.ndarray
+def expand_trials(
+    table: TableFile, target: int, successes: np.ndarray, trials: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each trial, the row that it came from and its result, 1 or 0."""
     is_valid = (successes % 1 == 0) & (trials % 1 == 0) & (successes >= 0) & (successes <= trials)
@@ -65,7 +65,7 @@ def one_row_a_trial(
 
 
 def _could_be_counts(successes: str, trials: str) -> bool:
-    """Empty cells and typing errors pass, so that they are reported and change no meaning."""
+    """Empty and mistyped cells pass here, so that reading them as counts reports them."""
     digits = [re.sub(r"\.0+$|[,.\s'](?=\d{3})", "", cell) for cell in (successes, trials)]
     if all(map(str.isdecimal, digits)):
         return int(digits[0]) <= int(digits[1])

@@ -1,4 +1,4 @@
-"""From a path to bytes and their encoding."""
+"""Read a file's bytes, and find their encoding."""
 
 import codecs
 import os
@@ -69,9 +69,9 @@ def detect_encoding(data: bytes, name: str, expected_words: list[str]) -> str:
     if data.isascii() or _decodes(data, "utf-8"):
         return "utf-8"
     pages = [page for page in _CODE_PAGES if _decodes(data, page)] or ["latin-1"]
-    telling = [word.strip().casefold() for word in expected_words if not word.isascii()]
-    for page in pages if telling else []:
-        if all(word in sample.decode(page, "replace").casefold() for word in telling):
+    accented = [word.strip().casefold() for word in expected_words if not word.isascii()]
+    for page in pages if accented else []:
+        if all(word in sample.decode(page, "replace").casefold() for word in accented):
             return page
     # Western text has lone accents. Runs of high bytes point to another script.
     guess = None

@@ -1,4 +1,4 @@
-"""Typing: columns as numbers, or as categories with one spelling for each level."""
+"""Read columns as numbers, or as categories with one spelling for each level."""
 
 import unicodedata
 from collections.abc import Mapping
@@ -10,12 +10,12 @@ from torchband._cli.output import note
 from torchband._cli.tables.cells import EMPTY, read_cells
 from torchband._cli.tables.kinds import TRUTH, Kind
 from torchband._cli.tables.layout import tidy
-from torchband._cli.tables.table import Table
+from torchband._cli.tables.table_file import TableFile
 
 _FEWEST_ROWS_FOR_A_TOTAL = 5
 
 
-def read_columns(table: Table, kinds: Mapping[int, Kind]) -> pd.DataFrame:
+def read_columns(table: TableFile, kinds: Mapping[int, Kind]) -> pd.DataFrame:
     """The given columns, in that order and under the table's names. No cell may be empty."""
     numeric = [column for column, kind in kinds.items() if kind is Kind.NUMBER]
     textual = [column for column in kinds if column not in numeric]
@@ -27,12 +27,12 @@ def read_columns(table: Table, kinds: Mapping[int, Kind]) -> pd.DataFrame:
     return pd.DataFrame({table.header[column]: values[column] for column in kinds}, copy=False)
 
 
-def read_text(table: Table, column: int) -> list[str]:
+def read_text(table: TableFile, column: int) -> list[str]:
     return list(map(tidy, read_cells(table, [], [column]).texts[0]))
 
 
 def level_key(level: str, kind: Kind, match_case: bool) -> str | bool:
-    """Equal for all spellings of one level."""
+    """A key that is the same for all spellings of one level."""
     if kind is Kind.YES_NO and level.casefold() in TRUTH:
         return TRUTH[level.casefold()]
     if match_case:
@@ -40,8 +40,8 @@ def level_key(level: str, kind: Kind, match_case: bool) -> str | bool:
     return unicodedata.normalize("NFKC", level).casefold().removesuffix(".")
 
 
-def _levels(table: Table, column: int, text: pd.Categorical, kind: Kind) -> pd.Categorical:
-    """Each level in its commonest spelling."""
+def _levels(table: TableFile, column: int, text: pd.Categorical, kind: Kind) -> pd.Categorical:
+    """Give each level its commonest spelling."""
     spellings = [tidy(cell) for cell in text.categories]
     is_blank = np.array([not spelling for spelling in spellings], dtype=bool)[text.codes]
     if is_blank.any():
@@ -61,7 +61,7 @@ def _levels(table: Table, column: int, text: pd.Categorical, kind: Kind) -> pd.C
     return pd.Categorical(levels).take(text.codes)
 
 
-def _note_total(table: Table, numbers: np.ndarray) -> None:
+def _note_total(table: TableFile, numbers: np.ndarray) -> None:
     if len(numbers) < _FEWEST_ROWS_FOR_A_TOTAL or not numbers.any():
         return
     with np.errstate(all="ignore"):  # a sum that overflows is simply no match

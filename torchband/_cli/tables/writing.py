@@ -6,10 +6,10 @@ from pathlib import Path
 
 from torchband._cli.tables.layout import FORMULA_STARTS
 from torchband._cli.tables.numbers import is_number
-from torchband._cli.tables.table import Table
+from torchband._cli.tables.table_file import TableFile
 
 
-def write_table(path: Path, rows: Iterable[Sequence[object]], like: Table) -> None:
+def write_table(path: Path, rows: Iterable[Sequence[object]], like: TableFile) -> None:
     """With the delimiter and decimal mark of `like`, so that rows can be pasted into it."""
     delimiter = like.layout.delimiter
     # Where the numbers so far do not show the mark, semicolons do.

@@ -1,4 +1,4 @@
-"""Choosing: which columns of a log are its factors and its results."""
+"""Decide which of a log's columns are factors, and read them with the results."""
 
 from argparse import Namespace
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ import pandas as pd
 from torchband._cli.output import note
 from torchband._cli.tables import kinds, outcomes
 from torchband._cli.tables.kinds import Kind
-from torchband._cli.tables.table import Dialect, Table
+from torchband._cli.tables.table_file import Dialect, TableFile
 from torchband._cli.tables.values import read_columns
 
 
@@ -24,17 +24,17 @@ class Data(NamedTuple):
 
 
 def read_data(options: Namespace) -> Data:
-    log = Log(options)
+    log = LogFile(options)
     return log.read({column: log.kind(column) for column in log.factors()})
 
 
-class Log:
+class LogFile:
     """A table of measurements, and what the flags say of its columns."""
 
     def __init__(self, options: Namespace, *, find_trials: bool = False) -> None:
         self.dialect = Dialect(*(getattr(options, flag) for flag in Dialect._fields))
         pieces = [piece for name in options.features or [] for piece in {name, *name.split(",")}]
-        self.table = table = Table(options.table, [options.target, *pieces], self.dialect)
+        self.table = table = TableFile(options.table, [options.target, *pieces], self.dialect)
         self.target = table.column(options.target, "--target")
         self.chosen = self._columns(options.features, "--features")
         self.categorical = self._columns(options.categorical, "--categorical")
@@ -53,7 +53,7 @@ class Log:
         """The offered columns, less those that hold no settings. Each of those gets a note."""
         offered = self.offered()
         kept = {*keep, *self.chosen, *self.categorical}
-        reasons = {c: self.why_no_factor(c) for c in offered if c not in kept}
+        reasons = {c: self.reason_to_leave_out(c) for c in offered if c not in kept}
         names = [
             c for c in reasons if not reasons[c] and kinds.seldom_repeats(self.table.sample(c))
         ]
@@ -73,21 +73,21 @@ class Log:
                 )
         return [column for column in columns if not reasons.get(column)]
 
-    def why_no_factor(self, column: int) -> str | None:
-        return kinds.why_no_factor(self.table.header[column], self.table.sample(column))
+    def reason_to_leave_out(self, column: int) -> str | None:
+        return kinds.reason_to_leave_out(self.table.header[column], self.table.sample(column))
 
     def kind(self, column: int, levels: list[str] | None = None) -> Kind:
-        """By the column's cells, or by its levels where they are listed elsewhere."""
+        """Judge by `levels` if the candidates list them, and otherwise by the column's cells."""
         if column in self.categorical:
             return Kind.CATEGORY
         if levels is not None and any(levels):
             return kinds.kind_of(levels)
         cells = self.table.sample(column)
-        # Reading these as numbers reports the first of them.
+        # Cells such as 12.5% count as numbers, so that the first is reported as an error.
         return Kind.NUMBER if kinds.is_measured_with_unit(cells) else kinds.kind_of(cells)
 
     def read(self, factors: dict[int, Kind]) -> Data:
-        """Successes out of trials become one row a trial."""
+        """Read the factors and results. Successes out of trials become one row for each trial."""
         table = self.table
         if not factors:
             raise ValueError(
@@ -101,11 +101,11 @@ class Log:
         if self.trials is None:
             return Data(frame, y, target, is_yes_no=outcome is Kind.YES_NO)
         trials = frame.pop(table.header[self.trials]).to_numpy()
-        rows, y = outcomes.one_row_a_trial(table, self.target, y, trials)
+        rows, y = outcomes.expand_trials(table, self.target, y, trials)
         return Data(frame.take(rows), y, target, is_yes_no=True)
 
     def _columns(self, given: list[str] | None, flag: str) -> list[int]:
-        """Commas part names, unless the whole is one."""
+        """Split each argument at its commas, unless it is a column's name as it stands."""
         names = [
             piece
             for name in given or []

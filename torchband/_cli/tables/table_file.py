@@ -1,4 +1,4 @@
-"""Reading: a table's header, and its rows as text."""
+"""Read a table's header, and its rows as text."""
 
 import csv
 import io
@@ -12,13 +12,13 @@ from torchband._cli.output import note
 from torchband._cli.tables import numbers, source, workbook
 from torchband._cli.tables.layout import HEADER_LINES, find_layout, name_key, tidy
 
-BLOCK_ROWS = 1024
+CHUNK_ROWS = 1024
 _PADDED_QUOTE = re.compile(r'" +(?=[,;|\t\r\n]|$)')
 _DELIMITER_WORDS = {"tab": "\t", r"\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 
 
 class Dialect(NamedTuple):
-    """What the user said of a file. None is detected."""
+    """How the flags describe a file. Whatever is None is detected."""
 
     delimiter: str | None = None
     decimal: str | None = None
@@ -27,14 +27,14 @@ class Dialect(NamedTuple):
     match_case: bool = False
 
 
-class Block(NamedTuple):
+class Chunk(NamedTuple):
     lines: list[int]
     rows: list[list[str]]
-    """Each starts on its line, and is at least as wide as the header."""
+    """Row i starts on `lines[i]`, and is at least as wide as the header."""
 
 
-class Table:
-    """`expected` are names that the header should hold."""
+class TableFile:
+    """A CSV file or a sheet. The `expected` column names help to find its header."""
 
     def __init__(self, path: str, expected: list[str], dialect: Dialect) -> None:
         self.name = "standard input" if path == "-" else path
@@ -87,7 +87,7 @@ class Table:
         return matches[0]
 
     def named_columns(self) -> list[int]:
-        """All that have a name. One without must be a leading index, or stay empty."""
+        """The columns that have a name. Any other must be a leading index, or be empty."""
         unnamed = {index for index, name in enumerate(self.header) if not name}
         for index in range(next(index for index, name in enumerate(self.header) if name)):
             filled = list(filter(None, self.sample(index)))
@@ -100,19 +100,19 @@ class Table:
 
     def sample(self, column: int) -> list[str]:
         """The column's first cells, by which its kind is judged."""
-        return [tidy(row[column]) for row in self._first_block.rows]
+        return [tidy(row[column]) for row in self._first_chunk.rows]
 
     def quote(self, row: int, column: int) -> str:
         """The place and text of a cell, for an error. Rows count from 0, without empty ones."""
-        block = next(itertools.islice(self.blocks(), row // BLOCK_ROWS, None))
-        cell = block.rows[row % BLOCK_ROWS][column]
-        return f"{self._place(block.lines[row % BLOCK_ROWS], column)}: {cell.strip()[:40]!r}"
+        chunk = next(itertools.islice(self.chunks(), row // CHUNK_ROWS, None))
+        cell = chunk.rows[row % CHUNK_ROWS][column]
+        return f"{self._place(chunk.lines[row % CHUNK_ROWS], column)}: {cell.strip()[:40]!r}"
 
-    def blocks(self) -> Iterator[Block]:
-        """The rows that are not empty. The last block is never full, and may have none."""
+    def chunks(self) -> Iterator[Chunk]:
+        """The rows that are not empty. The last chunk is never full, and may have none."""
         width = len(self.header)
         skipped = self.layout.last_line
-        # Strict, or an unclosed quote would swallow the rows after it. It allows no padding.
+        # Only a strict reader notices an unclosed quote, but it refuses spaces after a quote.
         below = (
             _PADDED_QUOTE.sub('"', text) if '" ' in text else text
             for text in itertools.islice(self._lines(), skipped, None)
@@ -120,7 +120,7 @@ class Table:
         delimiter = self.layout.delimiter
         reader = csv.reader(below, delimiter=delimiter, skipinitialspace=True, strict=True)
         line = skipped + 1
-        block = Block([], [])
+        chunk = Chunk([], [])
         try:
             for row in reader:
                 if len(row) > width and "".join(row[width:]).strip():
@@ -131,19 +131,19 @@ class Table:
                 if any(cell.strip(" \t\u00a0\x1a") for cell in row):
                     row += [""] * (width - len(row))
                     self._require_empty(line, row)
-                    block.lines.append(line)
-                    block.rows.append(row)
+                    chunk.lines.append(line)
+                    chunk.rows.append(row)
                 line = skipped + reader.line_num + 1
-                if len(block.lines) == BLOCK_ROWS:
-                    yield block
-                    block = Block([], [])
+                if len(chunk.lines) == CHUNK_ROWS:
+                    yield chunk
+                    chunk = Chunk([], [])
         except csv.Error as error:
             raise ValueError(f"{self.name}, line {line}: {error}; is a quote left open?") from None
-        yield block
+        yield chunk
 
     @cached_property
-    def _first_block(self) -> Block:
-        return next(self.blocks())
+    def _first_chunk(self) -> Chunk:
+        return next(self.chunks())
 
     def _require_empty(self, line: int, row: list[str]) -> None:
         for column in self.must_be_empty:

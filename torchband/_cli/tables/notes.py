@@ -9,10 +9,10 @@ from torchband._cli.output import note
 from torchband._cli.tables.layout import name_key
 
 _REPLICATED = 3  # rows at a level
-# A slipped decimal mark moves a value by far more than this many ranges of the others.
+# A value is far out if it lies this many times the others' range beyond them.
 _FAR = 3
-_FEWEST_TO_TELL_FAR = 8
-_CIRCUMSTANCE = re.compile(r"block|batch|lot|operator|rep(licate)?|day|week|subject")
+_FEWEST_ROWS_FOR_OUTLIERS = 8
+_NUISANCE_NAME = re.compile(r"block|batch|lot|operator|rep(licate)?|day|week|subject")
 
 
 def note_possible_typos(settings: pd.DataFrame) -> None:
@@ -24,10 +24,10 @@ def note_possible_typos(settings: pd.DataFrame) -> None:
             note(f"column {name!r} has only one row of {levels}; if that is a typo, correct it")
 
 
-def note_circumstances(settings: pd.DataFrame) -> None:
+def note_nuisance_factors(settings: pd.DataFrame) -> None:
     """Advice would otherwise name the best block, or the best day, without a word."""
     for name in settings.columns:
-        if _CIRCUMSTANCE.fullmatch(name_key(name)):
+        if _NUISANCE_NAME.fullmatch(name_key(name)):
             note(
                 f"column {name!r} is taken as a factor that you can choose; if it is not, list "
                 "the others in --features"
@@ -42,7 +42,7 @@ def _lone_levels(column: pd.Series) -> list[str]:
 
 
 def _far_values(column: pd.Series) -> list[str]:
-    if len(column) < _FEWEST_TO_TELL_FAR:
+    if len(column) < _FEWEST_ROWS_FOR_OUTLIERS:
         return []
     ends = [0, 1, -2, -1]
     least, low, high, greatest = np.partition(column.to_numpy(), ends)[ends]
