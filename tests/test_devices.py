@@ -77,7 +77,7 @@ def play_strictly(job):
         carry, sums = step.play(world, carry, noise[0], normals[0].T)
         if job.stop is not None:
             moments = type(carry.moments)(*(part.double() for part in carry.moments))
-            truth = job.actions.frame.coordinates(world.theta)
+            truth = job.actions.basis.coordinates(world.theta)
             evidence = Evidence(
                 actions=job.actions,
                 rows=carry.round,
@@ -148,7 +148,7 @@ def test_the_loop_reads_the_device_only_at_stop_checks(arms):
         played = start + 1
         with Reads():
             tile.advance(start, noise, normals)
-    assert reading == job.checks
+    assert reading == job.check_rounds
     assert len(reading) <= 25
 
 

@@ -15,8 +15,7 @@ from helpers import close, python, two_ranks
 
 import torchband as tb
 from torchband._cli.main import main
-from torchband._cli.processes import process_group
-from torchband._simulation.distributed import _Ranks
+from torchband._simulation.distributed import _Ranks, process_group
 
 PATIENCE = 3  # seconds
 REQUESTS = [

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchband._actions.frame import Frame
+from torchband._actions.basis import Basis
 from torchband._actions.protocol import ActionSet, ChoiceForm
 from torchband._linalg.batched import axis, direction
 from torchband._linalg.principal_axes import farthest_direction
@@ -18,7 +18,7 @@ class Ball(ActionSet):
 
     def __init__(self, dim: int, device: torch.device) -> None:
         self.dim = dim
-        self.frame = Frame.identity(dim, device)
+        self.basis = Basis.identity(dim, device)
 
     def best(self, theta: Tensor) -> Tensor:
         return direction(theta)
@@ -42,7 +42,7 @@ class Ball(ActionSet):
     def vector(self, choice: Tensor) -> Tensor:
         return choice
 
-    def in_frame(self, choice: Tensor) -> Tensor:
+    def in_basis(self, choice: Tensor) -> Tensor:
         return choice
 
     def choice_form(self, estimate: Tensor) -> ChoiceForm:

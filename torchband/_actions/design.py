@@ -1,4 +1,4 @@
-"""Optimal designs: for a list of arms, what an orthonormal basis is for the ball."""
+"""D- and A-optimal designs, certified by the equivalence theorem (Kiefer and Wolfowitz, 1960)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -8,8 +8,8 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
+from torchband._actions.basis import Basis, greatest_volume
 from torchband._actions.exchange import best_after_exchanges, information_factor, loss
-from torchband._actions.frame import Frame, greatest_volume
 from torchband._base import checks
 from torchband._linalg.triangular import inverse
 
@@ -50,7 +50,7 @@ class Design:
 
 
 def _rounded(features: Tensor, weights: Tensor, n: int) -> Tensor:
-    """With fewer pulls than the support has arms, a basis and then the heaviest arms."""
+    """Efficient rounding. If pulls are fewer than the support, take a basis and the heaviest."""
     support = weights.nonzero().squeeze(-1)
     shares = weights[support]
     if n < len(support):
@@ -67,7 +67,7 @@ def _rounded(features: Tensor, weights: Tensor, n: int) -> Tensor:
 
 
 def _random_starts(features: Tensor, weights: Tensor, n: int) -> Iterator[Tensor]:
-    """Each a random basis, and other pulls drawn from the weights. Large problems get fewer."""
+    """Designs made of a random basis and pulls drawn by weight. Large problems get fewer."""
     arms, rank = features.shape
     if n > _FEW_PULLS_PER_DIMENSION * rank:
         return
@@ -94,17 +94,17 @@ def optimal_design(
     """
     matrix = checks.arm_matrix(arms)
     target = checks.probability("efficiency", efficiency)
-    frame, basis = Frame.spanning(matrix.cpu())
+    basis, basis_arms = Basis.spanning(matrix.cpu())
     metric = None
     if checks.one_of("criterion", criterion, ("D", "A")) == "A":
-        if frame.rank < matrix.shape[1]:
+        if basis.rank < matrix.shape[1]:
             raise ValueError(
                 f"criterion='A' needs arms that span all {matrix.shape[1]} dimensions, got arms "
-                f"that span {frame.rank}; drop the redundant features, or use 'D'"
+                f"that span {basis.rank}; drop the redundant features, or use 'D'"
             )
-        metric = frame.inverse
-    features = frame.features(matrix.cpu().double())
-    weights = features.new_zeros(len(features)).index_fill(0, basis, 1 / frame.rank)
+        metric = basis.inverse
+    features = basis.features(matrix.cpu().double())
+    weights = features.new_zeros(len(features)).index_fill(0, basis_arms, 1 / basis.rank)
     best, certified = weights, 0.0
     polished = 0
     for _ in range(_MOST_STEPS):

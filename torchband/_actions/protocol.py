@@ -1,14 +1,11 @@
 """What policies, rules and drivers know of an action set."""
 
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchband._actions.frame import Frame
-
-if TYPE_CHECKING:
-    from torchband._actions.arms import Arms
+from torchband._actions.basis import Basis
 
 
 class ChoiceForm(NamedTuple):
@@ -32,7 +29,7 @@ class ActionSet(Protocol):
 
     dim: int
     arm_count: int
-    frame: Frame
+    basis: Basis
     description: str
 
     def best(self, theta: Tensor) -> Tensor:
@@ -53,29 +50,14 @@ class ActionSet(Protocol):
     def vector(self, choice: Tensor) -> Tensor:
         """(trials, d): the features of a choice."""
 
-    # The rest serves the drivers.
-
-    @property
-    def fixed_arms(self) -> "Arms | None":
-        """The arms, if the same ones are on offer in every round."""
-        return None
+    # The remaining methods are for `simulate` and `Experiment`, not for policies.
 
     def offered(self, decision_set: Tensor) -> "ActionSet":
         """The actions of a round in which each trial drew this decision set (trials,)."""
         return self
 
-    def in_frame(self, choice: Tensor) -> Tensor:
-        """(trials, rank): the features of a choice, in the coordinates of `frame`."""
+    def in_basis(self, choice: Tensor) -> Tensor:
+        """(trials, rank): the features of a choice, in the coordinates of `basis`."""
 
     def choice_form(self, estimate: Tensor) -> ChoiceForm:
         """The form of the choices for a batch of estimates (trials, d)."""
-
-
-def require_fixed_arms(actions: ActionSet, user: object) -> "Arms":
-    arms = actions.fixed_arms
-    if arms is None:
-        raise ValueError(
-            f"{type(user).__name__} needs a finite set of arms that is the same in every round, "
-            f"got {actions.description}; pass arms of shape (K, d)"
-        )
-    return arms

@@ -8,37 +8,41 @@ from typing import Any
 import torch
 from torch import Tensor
 
-import torchband as tb
 from torchband._base import checks, registry
 from torchband._base.random import seeded_generator
 from torchband._base.text import table
 from torchband._cli.output import as_json, save_figure
-from torchband._cli.processes import process_group
 from torchband._linalg.batched import direction
+from torchband._policies.protocol import Policy
+from torchband._policies.reward_seeking import OFUL
 from torchband._simulation import memory
+from torchband._simulation.distributed import process_group
 from torchband._simulation.run import Run
+from torchband._simulation.simulate import simulate
+from torchband._worlds.linear import LinearBandit
+from torchband.theory import mse_lower_bound, orthogonal_mse
 
 _RESULTS_VERSION = 1
 _NOT_SETTINGS = ("command", "out")
 _NEED_ARMS = {"top-two", "lingape", "model-free"}
-_ARMS_STREAM = -1  # which a simulation leaves to its caller
+_ARMS_STREAM = -1  # the one stream of random numbers that a simulation does not use
 
 
 def run(options: Namespace) -> None:
     _fill_defaults(options)
-    bandit = tb.LinearBandit(
+    bandit = LinearBandit(
         options.dim, theta=options.theta, arms=_arms(options), noise_std=options.noise_std
     )
     stop = None
     if options.stop is not None:
         stop = registry.load(registry.RULES[options.stop])(options.epsilon, options.delta)
     with process_group(options.device) as (group, device):
-        speaking = group is None or group.rank() == 0
-        if speaking and options.out is not None:
+        is_first_rank = group is None or group.rank() == 0
+        if is_first_rank and options.out is not None:
             options.out.mkdir(parents=True, exist_ok=True)  # before the wait, in case it fails
         started = time.perf_counter()
         runs = {
-            name: tb.simulate(
+            name: simulate(
                 bandit,
                 _policy(name, options),
                 rounds=options.rounds,
@@ -53,7 +57,7 @@ def run(options: Namespace) -> None:
             )
             for name in options.policy
         }
-    if speaking:
+    if is_first_rank:
         actions = "" if options.arms is None else f"{options.arms:,} arms, "
         print(
             f"d = {options.dim}, {actions}{options.rounds:,} rounds, {options.trials:,} trials "
@@ -98,9 +102,9 @@ def _theta_norm(options: Namespace) -> float:
     return 1.0 if options.theta is None else math.hypot(*options.theta)
 
 
-def _policy(name: str, options: Namespace) -> tb.Policy:
+def _policy(name: str, options: Namespace) -> Policy:
     if name == "oful":
-        return tb.OFUL(norm_bound=_theta_norm(options))
+        return OFUL(norm_bound=_theta_norm(options))
     return registry.load(registry.POLICIES[name])()
 
 
@@ -114,9 +118,9 @@ def _error_table(runs: dict[str, Run], options: Namespace) -> str:
     rows = []
     for name, result in runs.items():
         if name == "orthogonal" and whole_blocks:
-            theory = f"= {tb.theory.orthogonal_mse(dim, at, **known):.4g}"
+            theory = f"= {orthogonal_mse(dim, at, **known):.4g}"
         else:
-            theory = f">= {tb.theory.mse_lower_bound(dim, at, **known):.4g}"
+            theory = f">= {mse_lower_bound(dim, at, **known):.4g}"
         mse, stderr, regret = (
             float(c[at - 1]) for c in (result.mse, result.mse_stderr, result.regret)
         )
@@ -172,16 +176,18 @@ def _write_results(runs: dict[str, Run], options: Namespace) -> None:
 
 
 def _write_figures(runs: dict[str, Run], options: Namespace) -> None:
-    save_figure(options.out / "error.png", lambda ax: tb.plot.error(runs, ax=ax))
-    save_figure(options.out / "regret.png", lambda ax: tb.plot.regret(runs, ax=ax))
+    from torchband.plot import error, pulls, regret, side_by_side, stop_times  # slow to import
+
+    save_figure(options.out / "error.png", lambda ax: error(runs, ax=ax))
+    save_figure(options.out / "regret.png", lambda ax: regret(runs, ax=ax))
     if options.stop is not None:
-        save_figure(options.out / "stop_times.png", lambda ax: tb.plot.stop_times(runs, ax=ax))
+        save_figure(options.out / "stop_times.png", lambda ax: stop_times(runs, ax=ax))
     if options.arms is not None:
-        save_figure(options.out / "pulls.png", lambda ax: tb.plot.pulls(runs, ax=ax))
+        save_figure(options.out / "pulls.png", lambda ax: pulls(runs, ax=ax))
     elif options.dim == 2:
 
         def draw(*axes: Any) -> None:
-            tb.plot.side_by_side(
+            side_by_side(
                 {name: _policy(name, options) for name in runs},
                 next(iter(runs.values())).theta[0],
                 rounds=min(options.rounds, 1000),

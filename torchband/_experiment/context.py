@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchband._actions.frame import Frame
+from torchband._actions.basis import Basis
 from torchband._actions.protocol import ActionSet
 from torchband._base.random import seeded_generator
 from torchband._estimation.recursive import estimated_noise_std
@@ -23,7 +23,7 @@ from torchband._stopping.protocol import StopRule
 class _Prior(NamedTuple):
     """The W₀ that a policy's fit is made under."""
 
-    source: Regularizer | Frame
+    source: Regularizer | Basis
     rows: np.ndarray
     """(d, d + 1): its factor, with targets of zero."""
     log_det: float
@@ -67,7 +67,7 @@ class Contexts:
 
     def _prior_for(self, actions: ActionSet) -> _Prior:
         """Kept from one ask to the next, unless other arms or a loaded W₀ outdate it."""
-        source = actions.frame if self._policy.least_squares else regularizer_of(self._log.ridge)
+        source = actions.basis if self._policy.least_squares else regularizer_of(self._log.ridge)
         if self._prior is None or self._prior.source is not source:
             factor = _prior_factor(source)
             self._prior = _Prior(source, np.pad(factor, ((0, 0), (0, 1))), host.log_det(factor))
@@ -90,8 +90,8 @@ class Contexts:
         return normals
 
 
-def _prior_factor(source: Regularizer | Frame) -> np.ndarray:
-    if isinstance(source, Frame):
+def _prior_factor(source: Regularizer | Basis) -> np.ndarray:
+    if isinstance(source, Basis):
         return host.triangularize(source.flat_prior.numpy())
     return source.factor.numpy()
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
-from torchband._actions.builtin import action_set
+from torchband._actions.arms import action_set
 from torchband._base import checks, labelled
 from torchband._base.warnings import MisfitWarning
 from torchband._estimation.ridge import Ridge, name_features

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchband._actions.builtin import action_set
+from torchband._actions.arms import action_set, as_fixed_arms
 from torchband._actions.protocol import ActionSet
 from torchband._base import checks, labelled
 from torchband._estimation.one_row import plain_numbers
@@ -64,9 +64,9 @@ class Inputs:
         return _finite_array("x", labelled.in_order("x", x, self._log.ridge.feature_names))
 
     def _require_in_span(self, name: str, rows: np.ndarray) -> None:
-        arms = self._log.actions.fixed_arms
+        arms = as_fixed_arms(self._log.actions)
         is_restricted = self._stop is not None or self._log.keeps_record
-        if arms is None or not is_restricted or arms.frame.rank == arms.dim:
+        if arms is None or not is_restricted or arms.basis.rank == arms.dim:
             return
         x = torch.from_numpy(rows).double()
         outside = ~arms.spans(x)

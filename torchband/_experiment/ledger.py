@@ -103,7 +103,7 @@ class Ledger:
     def others(self) -> OtherRows | None:
         if not len(self._other_rows):
             return None
-        return OtherRows(self._arms.frame.features(self._other_rows), self._other_tally)
+        return OtherRows(self._arms.basis.features(self._other_rows), self._other_tally)
 
     def state(self) -> dict[str, Any]:
         return {

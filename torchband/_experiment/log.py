@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchband._actions.arms import as_fixed_arms
 from torchband._actions.protocol import ActionSet
 from torchband._base import checks
 from torchband._estimation.reward_range import BINARY_NOISE_STD, RewardRange
@@ -43,10 +44,10 @@ class Log:
         self.given_noise_std = noise_std
         self.keeps_record = keeps_record
         self.pending = Pending(np.empty((0, actions.dim)), ())
-        arms = actions.fixed_arms
+        arms = as_fixed_arms(actions)
         self.ledger = None if arms is None else Ledger(arms, keeps_record, are_arms_single)
         self._note_summary()
-        self._note_range(RewardRange.empty(actions.frame.matrix.new_zeros(1)))
+        self._note_range(RewardRange.empty(actions.basis.matrix.new_zeros(1)))
 
     def add(self, x: np.ndarray, y: np.ndarray, arm: checks.ArrayLike | None) -> None:
         """Record the rows, or raise and change nothing. x is in the precision it was given in."""
@@ -89,7 +90,7 @@ class Log:
         return self._rounding * math.sqrt(self.count)
 
     def fit(self) -> LeastSquares:
-        return LeastSquares.from_summary(self.summary, self.actions.frame, self.residual_rounding)
+        return LeastSquares.from_summary(self.summary, self.actions.basis, self.residual_rounding)
 
     def evidence(self, fit: LeastSquares) -> Evidence:
         summary = self.summary
@@ -106,7 +107,7 @@ class Log:
         )
 
     def record(self, pending: Pending | None = None) -> ArmRecord | None:
-        arms = self.actions.fixed_arms
+        arms = as_fixed_arms(self.actions)
         if arms is None or self.ledger is None or not self.keeps_record:
             return None
         return ArmRecord(

@@ -1,5 +1,6 @@
 """What an experiment's stop rule has certified."""
 
+from torchband._actions.arms import as_fixed_arms
 from torchband._experiment.catalogue import gradless_mode
 from torchband._experiment.closest_rival import is_clearly_open
 from torchband._experiment.log import Log
@@ -51,7 +52,7 @@ class Verdict:
 
     def _is_gated(self, stop: StopRule, fit: LeastSquares) -> bool:
         log = self._log
-        arms = log.actions.fixed_arms
+        arms = as_fixed_arms(log.actions)
         if arms is None or type(stop) is not BestAction:  # a subclass may certify otherwise
             return False
         gate = gate_for(stop, arms, noise_known=log.noise_std is not None)

@@ -17,7 +17,7 @@ class OtherRows(NamedTuple):
     """Settings that were measured in an experiment, and are none of its arms."""
 
     features: Tensor
-    """(m, rank), in the arms' frame."""
+    """(m, rank), in the arms' basis."""
     tally: Tally
 
 

@@ -4,16 +4,15 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchband._actions.arms import Arms
-from torchband._actions.protocol import require_fixed_arms
+from torchband._actions.arms import Arms, require_fixed_arms
 from torchband._linalg.batched import dot, matmul
 from torchband._policies.protocol import Context, Policy, State
 from torchband._stopping.estimate_within import EstimateWithin
 from torchband._stopping.probably_within import ProbablyWithin
 
-# Both only steer the sampling; no guarantee rests on them. docs/arms.md has the measurements.
-SQUARINGS = 4  # of the doubts, which makes their maximum soft
-ROUNDS_PER_RHO = 64
+# The first two constants only steer the sampling. No guarantee rests on them.
+SQUARINGS = 4  # a rival's weight is its difficulty, variance / gap², squared this many times
+ROUNDS_PER_RHO = 64  # the mixture's precision ρ is the round's number over this
 TINY = 1e-100  # a floor for divisors that leaves their ratios finite
 
 
@@ -21,8 +20,9 @@ TINY = 1e-100  # a floor for divisors that leaves their ratios finite
 class LinGapE(Policy):
     """Pull the arm that best separates the leading arm from its closest rivals.
 
-    After Xu, Honda and Sugiyama (2018), with the changes that docs/arms.md measures. It reads
-    ε from `BestAction`; under a rule about θ it shrinks the whole covariance instead.
+    A variant of Xu, Honda and Sugiyama, *A fully adaptive algorithm for pure exploration in
+    linear bandits* (AISTATS 2018), which weighs all rivals at once. It reads ε from `BestAction`.
+    Under a rule about θ it shrinks the whole covariance instead.
     """
 
     least_squares = True
@@ -37,7 +37,7 @@ class LinGapE(Policy):
 
 def _separating_arm(arms: Arms, context: Context, epsilon: float) -> Tensor:
     """One Frank–Wolfe step on a soft maximum, over rivals, of variance / gap²."""
-    root = matmul(arms.frame.matrix[: arms.frame.rank], context.root)
+    root = matmul(arms.basis.matrix[: arms.basis.rank], context.root)
     covariance = matmul(root, root.mT)
     rewards = arms.rewards(context.estimate)
     top, leader = rewards.max(dim=-1)
@@ -48,9 +48,11 @@ def _separating_arm(arms: Arms, context: Context, epsilon: float) -> Tensor:
     solved = matmul(differences, covariance)
     inflated = differences + rho * solved
     variances = dot(solved, inflated).clamp_min(TINY)
-    doubt = variances / (top.unsqueeze(-1) - rewards + epsilon).square().clamp_min(TINY)
-    doubt = doubt * arms.rivals(leader)
-    weights = (doubt / doubt.amax(-1, keepdim=True).clamp_min(TINY)) ** 2**SQUARINGS / variances
+    difficulty = variances / (top.unsqueeze(-1) - rewards + epsilon).square().clamp_min(TINY)
+    difficulty = difficulty * arms.rivals(leader)
+    weights = (
+        difficulty / difficulty.amax(-1, keepdim=True).clamp_min(TINY)
+    ) ** 2**SQUARINGS / variances
 
     # A pull of x lowers that variance at the rate (xᵀG⁻¹z)·xᵀG⁻¹(z + 2ρG⁻¹z).
     rates = matmul((solved * weights.unsqueeze(-1)).mT, inflated + rho * solved)

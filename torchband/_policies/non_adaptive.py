@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchband._actions.protocol import require_fixed_arms
+from torchband._actions.arms import require_fixed_arms
 from torchband._base import checks
 from torchband._linalg.batched import axis
 from torchband._policies.protocol import Context, Policy, State
@@ -62,7 +62,7 @@ class FixedDesign(Policy):
 
 @dataclass(frozen=True)
 class Informative(Policy):
-    """Measure what is least known. It has no state, so it can continue from any rows."""
+    """Greedy A-optimal design. It has no state, so it can continue from any rows."""
 
     least_squares = True
 

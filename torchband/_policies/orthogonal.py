@@ -1,4 +1,4 @@
-"""Algorithm 1 of the paper."""
+"""Algorithm 1 of Geng and Lai, *Quick best action identification in linear bandit problems*."""
 
 from dataclasses import dataclass
 

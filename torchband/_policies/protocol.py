@@ -75,7 +75,7 @@ class Policy(Protocol):
 
 
 class TallyPolicy(Policy):
-    """A built-in that reads `Context.record`, which drivers keep only on demand."""
+    """A built-in policy that reads `Context.record`. Drivers keep that only where it is read."""
 
 
 def needs_tally(policy: Policy, stop: StopRule | None) -> bool:

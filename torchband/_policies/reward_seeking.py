@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchband._actions.protocol import require_fixed_arms
+from torchband._actions.arms import require_fixed_arms
 from torchband._base import checks
 from torchband._estimation.thresholds import paper_radius
 from torchband._linalg.batched import matvec
@@ -13,7 +13,7 @@ from torchband._policies.protocol import Context, Policy, State
 
 @dataclass(frozen=True)
 class GreedyOFU(Policy):
-    """The paper's "OFU": after one pass over a basis, the best action for the estimate.
+    """Geng and Lai's "OFU": after one pass over a basis, the best action for the estimate.
 
     It never explores again, so its error reaches a plateau.
     """
@@ -27,7 +27,8 @@ class GreedyOFU(Policy):
 class OFUL(Policy):
     """The best action for the most favourable θ in the confidence set; LinUCB among arms.
 
-    From Abbasi-Yadkori, Pál and Szepesvári (2011).
+    From Abbasi-Yadkori, Pál and Szepesvári, *Improved algorithms for linear stochastic bandits*
+    (NeurIPS 2011).
 
     Args:
         delta: the chance that the set ever misses θ.
@@ -52,7 +53,7 @@ class OFUL(Policy):
 
 @dataclass(frozen=True)
 class Thompson(Policy):
-    """The best action for a draw from N(θ̂, σ²W⁻¹)."""
+    """The best action for a draw from N(θ̂, σ²W⁻¹), after Agrawal and Goyal (ICML 2013)."""
 
     def draws(self, dim: int) -> int:
         return dim

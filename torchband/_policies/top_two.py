@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchband._actions.protocol import require_fixed_arms
+from torchband._actions.arms import require_fixed_arms
 from torchband._linalg.triangular import inverse
 from torchband._models.record import ArmRecord
 from torchband._policies.protocol import Context, State, TallyPolicy
@@ -13,7 +13,7 @@ from torchband._stopping.contest import Contest, Contested
 from torchband._stopping.misfit import Model, is_cheap_to_read
 from torchband._stopping.posterior_race import PosteriorRace
 
-# In the arms' frame, where one measurement counts about 1.
+# In the arms' basis, where one measurement counts about 1.
 _NO_PRIOR = 1e-6
 _TIE = 1e-6
 

@@ -1,6 +1,7 @@
 """Shares the tiles of one job among the ranks of a process group."""
 
 import hashlib
+import os
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchband._simulation.job import Engine, Job
+from torchband._base import checks
+from torchband._simulation.job import Job
+from torchband._simulation.protocol import Engine
 from torchband._simulation.runner import run_tiles, tile_spans
 from torchband._simulation.totals import Totals
 
@@ -49,13 +52,31 @@ class _Ranks:
         return torch.cuda.device(self._device) if self._device.type == "cuda" else nullcontext()
 
 
+@contextmanager
+def process_group(device_name: str) -> Iterator[tuple[Any, torch.device]]:
+    """Join torchrun's processes. Yields their group, or None outside it, and our own device."""
+    if "TORCHELASTIC_RUN_ID" not in os.environ:
+        yield None, checks.available_device(device_name)
+        return
+    if device_name == "cuda":
+        device_name = f"cuda:{os.environ['LOCAL_RANK']}"
+    device = checks.available_device(device_name)
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield dist.group.WORLD, device
+    finally:
+        dist.destroy_process_group()
+
+
 def run_sharded(job: Job, engine: Engine, group: Any, progress: bool | None) -> Totals:
     """Every rank returns the totals of all trials, or every rank raises."""
     ranks = _Ranks(group, job.device)
     _require_same_settings(ranks, _settings(job, engine))
     size = min(ranks.exchange(engine.tile_size))  # devices differ in their free memory
     spans = tile_spans(job, size)[ranks.rank :: ranks.count]
-    with _in_touch(ranks) as cancelled:
+    with _heartbeat(ranks) as cancelled:
         totals = run_tiles(job, engine, spans, progress if ranks.rank == 0 else False, cancelled)
     for tensor in totals:
         if tensor is not None:
@@ -64,7 +85,7 @@ def run_sharded(job: Job, engine: Engine, group: Any, progress: bool | None) -> 
 
 
 @contextmanager
-def _in_touch(ranks: _Ranks) -> Iterator[threading.Event]:
+def _heartbeat(ranks: _Ranks) -> Iterator[threading.Event]:
     """Wait, after the body, until every rank has ended its own, and raise if any failed or died.
 
     Meanwhile all ranks keep meeting in collectives, so that none of those times out. The event

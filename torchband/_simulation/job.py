@@ -1,14 +1,14 @@
-"""A request to simulate, and the contract between the runner and an engine."""
+"""A checked request to simulate, and what follows from it."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchband._actions.builtin import action_set
+from torchband._actions.arms import action_set
+from torchband._actions.decision_sets import DecisionSets
 from torchband._actions.protocol import ActionSet
 from torchband._estimation.regularizer import Regularizer
 from torchband._policies.orthogonal import Orthogonal
@@ -17,10 +17,7 @@ from torchband._policies.reward_seeking import OFUL
 from torchband._stopping.protocol import StopRule
 from torchband._worlds.linear import is_plainly_linear
 from torchband._worlds.protocol import Bandit
-from torchband._worlds.truth import Truth, TruthMaker
-
-if TYPE_CHECKING:
-    from torchband._simulation.streams import Streams
+from torchband._worlds.truth import TruthMaker
 
 # A rule that reads a tally is asked after every round at first, then after each 1/32 of the run.
 _TALLY_CHECK_SHARE = 32
@@ -28,13 +25,13 @@ _TALLY_CHECK_SHARE = 32
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Job:
-    """All that takes O(d²) memory is made on first use, so that a job can be sized before."""
+    """Whatever takes O(d²) memory is made on first use, so too large a job is refused first."""
 
     bandit: Bandit
     dim: int
     arms: Tensor | None
     noise: str | Tensor
-    """The bandit's kind of noise, checked."""
+    """The name of the bandit's noise, or standardised residuals to resample."""
     policy: Policy
     given_regularizer: Tensor
     stop: StopRule | None
@@ -49,6 +46,8 @@ class Job:
 
     @cached_property
     def actions(self) -> ActionSet:
+        if self.arms is not None and self.changing_arms:
+            return DecisionSets.on(self.arms, self.device)
         return action_set(self.dim, self.arms, self.device)
 
     @cached_property
@@ -89,7 +88,7 @@ class Job:
 
     @cached_property
     def watches_rewards(self) -> bool:
-        """Whether the range of the rewards matters: for bounds, or for a noise of unknown size."""
+        """Whether to track the range of the rewards, to check bounds or to estimate the noise."""
         if self.stop is not None and self.stop.bounds is not None:
             return True
         return not self.known_noise and (self.keeps_tally or not self.plainly_linear)
@@ -115,7 +114,7 @@ class Job:
         return self.regularizer.root.to(self.device, self.dtype)
 
     @cached_property
-    def checks(self) -> frozenset[int]:
+    def check_rounds(self) -> frozenset[int]:
         """The rounds after which the stop rule is asked.
 
         They are at most about √t apart, so both their cost and the delay they add fade as t
@@ -124,7 +123,7 @@ class Job:
         if self.stop is None:
             return frozenset()
         by_arm = self.keeps_tally and self.stop.reads_tally
-        block = 1 if by_arm else self.actions.frame.rank
+        block = 1 if by_arm else self.actions.basis.rank
         last = self.rounds // block * block
         rounds = [0]
         while rounds[-1] < last:
@@ -133,51 +132,3 @@ class Job:
                 wait = min(wait, rounds[-1] // _TALLY_CHECK_SHARE)
             rounds.append(min(rounds[-1] + block * max(1, wait // block), last))
         return frozenset(rounds[1:])
-
-
-class Outcome(NamedTuple):
-    """The end of each trial in a tile."""
-
-    error: Tensor
-    """(size, d): θ̂ − θ when the trial stopped, or after its last round."""
-    stop_time: Tensor | None = None
-    """(size,): 0 for a trial that has not stopped."""
-    answer: Tensor | None = None
-    """Certified for the trials that stopped, and the rule's guess for the others."""
-    pulls: Tensor | None = None
-    """(K,), summed over trials."""
-
-
-class Tile(Protocol):
-    """Trials that advance together. Those that pad the last tile are never live."""
-
-    def advance(self, start: int, noise: Tensor, normals: Tensor) -> Tensor:
-        """Play from round `start` with the noise and normals of `Streams.rounds`.
-
-        Returns:
-            (n, 3) in float64: the sums over live trials of the squared error, of its square
-            and of the round's regret.
-        """
-
-    def finished(self) -> bool:
-        """Whether every trial has stopped."""
-
-    def outcome(self) -> Outcome: ...
-
-
-class Engine(Protocol):
-    name: str
-    tile_size: int
-    tile_bytes: int
-    """An upper estimate of one tile's working memory."""
-    stride: int
-    """The most rounds in one call of `Tile.advance`: few enough that Ctrl-C is prompt."""
-    threaded: bool
-    """Whether tiles should run on threads of their own."""
-
-    def prepare(self) -> None:
-        """Do slow, one-off work in the caller's thread."""
-
-    def streams(self, span: range) -> "Streams": ...
-
-    def start(self, truth: Truth, live: Tensor) -> Tile: ...

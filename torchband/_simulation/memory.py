@@ -9,9 +9,9 @@ import torch
 
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
-# The frame, W₀, its factor and its root.
+# A job holds the basis, W₀, its factor and its root.
 _SQUARE_MATRICES = 4
-# As given, in the world, in the frame, and sorted to find the equal ones.
+# The arms are held as given, in the world, in the basis, and sorted to find equal ones.
 _COPIES_OF_ARMS = 4
 
 
@@ -24,7 +24,7 @@ def capacity(device: torch.device) -> int:
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Those of the process's own group and of every group above it, in versions 1 and 2."""
+    """The memory limits of the process's cgroup (version 1 or 2) and of every one above it."""
     memberships = []
     with suppress(OSError):
         memberships = _MEMBERSHIPS.read_text().splitlines()
@@ -64,7 +64,7 @@ def require(device: torch.device, needs: dict[str, int]) -> None:
         )
 
 
-def keep_heap_warm() -> None:
+def raise_mmap_threshold() -> None:
     """Free one large, untouched block.
 
     glibc then stops returning smaller ones to the system (see M_MMAP_THRESHOLD in mallopt(3)).

@@ -39,7 +39,7 @@ def checked_job(request: Request) -> Job:
 
 
 def outlined_job(request: Request) -> Job:
-    """With only the checks that take no time or memory."""
+    """A job that has passed the checks that take no time or memory. `check_job` has the rest."""
     bandit = request.bandit
     if not isinstance(bandit, Bandit):
         raise TypeError(
@@ -93,7 +93,7 @@ def _checked_arms(bandit: Bandit, dim: int) -> Tensor | None:
 
 
 def _told_noise_std(bandit: Bandit, known_noise: bool) -> float | None:
-    # Rewards of 0 and 1 give their own constant away.
+    # Rewards of 0 and 1 always have the sub-Gaussian constant 1/2, so it is no secret.
     if known_noise or is_kind(bandit.noise, "bernoulli"):
         return checks.non_negative("noise_std", bandit.subgaussian_constant)
     return None
@@ -112,7 +112,7 @@ def _require_precision(job: Job) -> None:
             f"noise_std must be 0 or have a square that {job.dtype} can hold, got "
             f"{job.bandit.noise_std}; rescale it"
         )
-    # The first updates cancel a root of this size down to about 1.
+    # The first updates shrink the root from this size to about 1, and lose as many digits.
     widest = job.widest_action
     if widest * limits.eps > 2e-3 and not job.isotropic:
         remedy = "raise it" if job.dtype == torch.float64 else "raise it or use dtype=torch.float64"

@@ -11,7 +11,8 @@ import torch
 from torchband._base.progress import progress_bar
 from torchband._linalg.batched import full_precision
 from torchband._simulation import memory, threads
-from torchband._simulation.job import Engine, Job
+from torchband._simulation.job import Job
+from torchband._simulation.protocol import Engine
 from torchband._simulation.totals import Totals
 
 
@@ -31,7 +32,7 @@ def run_tiles(
     progress: bool | None,
     cancelled: threading.Event | None = None,
 ) -> Totals:
-    """Setting `cancelled` ends the work soon, with totals that mean nothing."""
+    """Play the tiles in `spans`. Setting `cancelled` ends that early, with unusable totals."""
     with torch.no_grad(), full_precision(job.device):
         engine.prepare()
     totals = Totals.zeros(job)
@@ -61,7 +62,7 @@ def run_tiles(
             report(job.rounds - played)
             return Totals.of_tile(job, sums[:played], truth, tile.outcome())
 
-    memory.keep_heap_warm()
+    memory.raise_mmap_threshold()
     with bar, _workers(engine, cancelled) as map_in_order:
         # Adding in tile order keeps the sums the same from run to run.
         for span, result in zip(spans, map_in_order(run_tile, spans), strict=True):
@@ -73,7 +74,7 @@ def run_tiles(
 
 @contextmanager
 def _workers(engine: Engine, cancelled: threading.Event) -> Iterator[Any]:
-    """A `map` with one tile on each thread: splitting every small torch call costs far more."""
+    """A `map` with one tile on each thread, which beats sharing each small torch call out."""
     if not engine.threaded:
         yield map
         return

@@ -8,7 +8,8 @@ from torchband._policies.protocol import Policy
 from torchband._simulation import memory
 from torchband._simulation.distributed import run_sharded
 from torchband._simulation.fused.scope import obstacle
-from torchband._simulation.job import Engine, Job
+from torchband._simulation.job import Job
+from torchband._simulation.protocol import Engine
 from torchband._simulation.request import Request, check_job, outlined_job
 from torchband._simulation.run import Run, finish
 from torchband._simulation.runner import run_tiles, tile_spans, worker_count

@@ -76,7 +76,7 @@ class Streams:
                 yield chunk + offset, part, self._normals(len(part))
 
     def _seeds(self, purpose: int) -> list[int]:
-        """Those of the blocks' generators."""
+        """The seed of each block's generator for this purpose."""
         return [stream_seed(self._job.seed, _stream(purpose, block)) for block in self._blocks]
 
     def _normals(self, length: int) -> Tensor:
@@ -91,7 +91,7 @@ class Streams:
         return normals
 
     def _noise_chunk(self, length: int) -> Tensor:
-        """Standard, for the world to scale; but scaled here for a plainly linear one."""
+        """Noise of unit size, which the world scales. For a linear world it is scaled here."""
         job = self._job
         kind = self._noise
         if isinstance(kind, Tensor):
@@ -108,13 +108,13 @@ class Streams:
         return noise
 
     def _gaussian(self, purpose: int, shape: tuple[int, ...]) -> Tensor:
-        """Drawn in float32 even for a float64 job, as those would cost six times more."""
+        """Normals are drawn in float32 for any job, since float64 ones cost six times more."""
         return self._draw(purpose, shape, _fill_normal).to(self._job.dtype)
 
     def _draw(
         self, purpose: int, shape: tuple[int, ...], fill: Fill, dtype: torch.dtype = torch.float32
     ) -> Tensor:
-        """(*shape, size)."""
+        """(*shape, size): fill whole blocks of trials, and keep the part within the span."""
         parts = []
         first = self._blocks.start * self._block_trials
         for generator in self._generators[purpose]:
@@ -126,7 +126,7 @@ class Streams:
 
 
 def _stream(purpose: int, block: int) -> int:
-    """Three purposes take turns upwards from 0. Offers count down from −2: −1 is for callers."""
+    """Three purposes interleave upwards from 0, and offers count down from −2. −1 is unused."""
     return -2 - block if purpose == _OFFER else 3 * block + purpose
 
 

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchband._simulation.job import Job, Outcome
-from torchband._simulation.referee import blank_answers
+from torchband._simulation.certifier import blank_answers
+from torchband._simulation.job import Job
+from torchband._simulation.protocol import Outcome
 from torchband._worlds.truth import Truth
 
 
 class Totals(NamedTuple):
-    """Results over trials. Zero where a process ran none, so that processes add up."""
+    """Results over all trials. Trials of other ranks are zero, so that ranks can be summed."""
 
     sums: Tensor
     """(rounds, 3), as from `Tile.advance`."""
@@ -38,7 +39,7 @@ class Totals(NamedTuple):
 
     @classmethod
     def of_tile(cls, job: Job, sums: Tensor, truth: Truth, outcome: Outcome) -> "Totals":
-        """With the answers judged, while the tile's truth is at hand."""
+        """One tile's totals. Its answers are judged here, while its truth is still in memory."""
         totals = cls(sums, truth.theta, outcome.error, outcome.pulls)
         answer = outcome.answer
         if job.stop is None or answer is None:

@@ -21,7 +21,7 @@ _DRIFT = 1e-9
 _LONGEST_LIFETIME = 64
 # Symmetry ties many arms until every direction has been measured, and rounding then decides.
 _OPENING_ROUNDS_PER_DIM = 2
-TILT = 2.0**-40
+TIE_BREAK = 2.0**-40
 """Updated squares are lowered by this share times the arm's index, so that equal ones, which
 drift apart, still give the first arm."""
 
@@ -42,25 +42,25 @@ def plan_for(job: Job) -> WidthPlan:
 
 
 class Widths(NamedTuple):
-    """On the torch engine."""
+    """The widths as the torch engine keeps them."""
 
     squares: Tensor
     """(trials, K)."""
-    tilt: Tensor
-    """(): 0 while they are fresh."""
+    tie_break: Tensor
+    """(): `TIE_BREAK`, or 0 while the squares come straight from the root."""
 
     @classmethod
     def fresh(cls, arms: Arms, root: Tensor) -> "Widths":
         return cls(arms.squared_widths(root), root.new_zeros(()))
 
-    def updated(self, arms: Arms, news: Innovation) -> "Widths":
-        overlaps = arms.rewards(scaled(news.gain, news.variance.rsqrt()))
+    def updated(self, arms: Arms, innovation: Innovation) -> "Widths":
+        overlaps = arms.rewards(scaled(innovation.gain, innovation.variance.rsqrt()))
         squares = self.squares.addcmul(overlaps, overlaps, value=-1)
-        return Widths(squares, torch.full_like(self.tilt, TILT))
+        return Widths(squares, torch.full_like(self.tie_break, TIE_BREAK))
 
     def select(self, trials: Tensor) -> "Widths":
         return self._replace(squares=take(self.squares, trials))
 
     def values(self) -> Tensor:
         index = torch.arange(self.squares.shape[-1], device=self.squares.device)
-        return (self.squares * (1 - self.tilt * index)).sqrt_()
+        return (self.squares * (1 - self.tie_break * index)).sqrt_()

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchband._actions.arms import Arms
-from torchband._actions.protocol import require_fixed_arms
+from torchband._actions.arms import Arms, as_fixed_arms, require_fixed_arms
 from torchband._estimation import thresholds
 from torchband._linalg.batched import direction, dot, matmul, trials_last
 from torchband._linalg.triangular import inverse
@@ -48,7 +47,7 @@ class BestAction(ConfidenceRule):
 
     def _conclude(self, evidence: Evidence, confidence: Confidence) -> Certificate:
         fit = evidence.fit
-        arms = evidence.actions.fixed_arms
+        arms = as_fixed_arms(evidence.actions)
         if arms is not None:
             return _best_arm(fit, arms, confidence)
         # The r² that is needed if ‖θ‖ = σ/2. Guessing too small a norm costs less than too large.

@@ -24,7 +24,7 @@ class CredibleBall:
 
     def __init__(self, evidence: Evidence, prior_precision: float, delta: float) -> None:
         self._delta = delta
-        self._factor = evidence.actions.frame.user_factor(evidence.fit.factor)
+        self._factor = evidence.actions.basis.user_factor(evidence.fit.factor)
         self.center = evidence.estimate
         squares = evidence.residual
         freedom = evidence.rows - evidence.actions.dim

@@ -38,5 +38,5 @@ class EstimateWithin(ConfidenceRule):
 
     def _conclude(self, evidence: Evidence, confidence: Confidence) -> Certificate:
         # ε is a distance in the user's own coordinates.
-        factor = evidence.actions.frame.user_factor(evidence.fit.factor)
+        factor = evidence.actions.basis.user_factor(evidence.fit.factor)
         return Certificate(evidence.estimate, squared_radius(factor, confidence, aim=self.epsilon))

@@ -46,12 +46,12 @@ class Evidence:
     @property
     def estimate(self) -> Tensor:
         """(trials, d): least squares."""
-        return self.actions.frame.parameter(self.fit.estimate)
+        return self.actions.basis.parameter(self.fit.estimate)
 
     @property
     def root(self) -> Tensor:
         """(trials, d, rank): the covariance of `estimate` is σ² root rootᵀ."""
-        root = self.actions.frame.parameter(inverse(self.fit.factor).mT).mT
+        root = self.actions.basis.parameter(inverse(self.fit.factor).mT).mT
         return root.expand(len(self.determined), -1, -1)
 
     @property

@@ -28,10 +28,10 @@ class Goal(StopRule):
         """For a rule that answers with θ."""
         _require_resolvable(self.epsilon, setting.resolution**2)
         actions = setting.actions
-        if actions.frame.rank < actions.dim:
+        if actions.basis.rank < actions.dim:
             raise ValueError(
                 f"{type(self).__name__} needs arms that span all {actions.dim} dimensions, got "
-                f"arms that span {actions.frame.rank}; drop the redundant features, or look for "
+                f"arms that span {actions.basis.rank}; drop the redundant features, or look for "
                 "the best arm with BestAction or ProbablyBest"
             )
 

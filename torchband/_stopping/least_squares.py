@@ -1,4 +1,4 @@
-"""The linear fit as stop rules see it: no regularizer, float64, in the action set's frame."""
+"""The linear fit as stop rules see it: no regularizer, float64, in the action set's basis."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchband._actions.frame import Frame
+from torchband._actions.basis import Basis
 from torchband._estimation.one_row import has_clear_rank
 from torchband._estimation.statistics import SufficientStatistics
 from torchband._linalg import batched, host
@@ -27,19 +27,19 @@ class LeastSquares(NamedTuple):
 
     @classmethod
     def from_summary(
-        cls, summary: SufficientStatistics, frame: Frame, slack: float
+        cls, summary: SufficientStatistics, basis: Basis, slack: float
     ) -> "LeastSquares":
         """One trial, from an unbatched estimator on the CPU. `slack` widens the residual's norm."""
         data = summary.data_factor.numpy()
         x, y = data[:, :-1], data[:, -1:]
-        to_frame = frame.inverse.numpy()[:, : frame.rank]
+        to_basis = basis.inverse.numpy()[:, : basis.rank]
         with np.errstate(all="ignore"):  # an overflow leaves nothing certified
-            rows = _factor_of(np.concatenate([x @ to_frame, y], axis=1))
+            rows = _factor_of(np.concatenate([x @ to_basis, y], axis=1))
             residual = np.square(rows[-1:, -1] + slack)
-            # A column that the change of frame cancels is rounding, however independent it looks.
-            uncancelled = np.hypot.reduce(np.abs(x) @ np.abs(to_frame))
+            # A column that the change of basis cancels is rounding, however independent it looks.
+            uncancelled = np.hypot.reduce(np.abs(x) @ np.abs(to_basis))
         factor = rows[:-1, :-1]
-        survives = factor.diagonal() > pivot_rounding(torch.float64, frame.rank) * uncancelled
+        survives = factor.diagonal() > pivot_rounding(torch.float64, basis.rank) * uncancelled
         determined = survives.all() and _has_full_rank(factor, summary.count)
         fields = (factor[None], host.least_squares(rows)[None], residual, np.array([determined]))
         fit = cls(*map(torch.from_numpy, fields))
@@ -111,7 +111,7 @@ class Moments(NamedTuple):
 
 
 def _factor_of(rows: np.ndarray) -> np.ndarray:
-    """A frame of full rank is triangular, and so leaves a factor with no need of a QR."""
+    """A basis of full rank is triangular, and so leaves a factor with no need of a QR."""
     if host.is_triangular(rows):
         return host.with_positive_diagonal(rows)
     return host.triangularize(rows)

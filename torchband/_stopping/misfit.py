@@ -17,7 +17,7 @@ from torchband._linalg.triangular import diagonal, inverse
 from torchband._models.record import ArmRecord, rounding_squares
 from torchband._stopping.goal import SMALLEST_VARIANCE
 
-# Finds the directions that no measured setting has. In the arms' frame one arm counts about 1.
+# Finds the directions that no measured setting has. In the arms' basis one arm counts about 1.
 _PROBE = 1e-8
 _LEAST_DEFICIT = 1e-3
 # Kept of a variance that cancels, so that rounding cannot tell nearly equal arms apart.
@@ -94,7 +94,7 @@ class MisfitPosterior:
         # Under a flat prior, a direction without data gets a filler that no r can change.
         self._prior = self.span.missing
         if not self._is_flat:
-            least_norm = record.arms.frame.least_norm
+            least_norm = record.arms.basis.least_norm
             self._prior = (model.prior_precision * least_norm.T @ least_norm).unsqueeze(0)
             self.span = self.span._replace(
                 complete=torch.ones_like(self.span.complete),

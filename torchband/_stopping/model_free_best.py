@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchband._actions.protocol import require_fixed_arms
+from torchband._actions.arms import require_fixed_arms
 from torchband._base import checks
 from torchband._estimation.tally import Tally
 from torchband._models.record import ArmRecord

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from torchband._actions.protocol import ActionSet, require_fixed_arms
+from torchband._actions.arms import require_fixed_arms
+from torchband._actions.protocol import ActionSet
 from torchband._base import checks
 from torchband._linalg.batched import direction
 from torchband._models.record import ArmRecord

@@ -1,4 +1,4 @@
-"""The paper's world."""
+"""The linear bandit on the unit ball or fixed arms."""
 
 import torch
 from torch import Tensor
@@ -85,7 +85,7 @@ class LinearBandit(Bandit):
 
 
 def is_plainly_linear(bandit: Bandit) -> bool:
-    """Whether a reward is ⟨x, θ⟩ plus the scaled noise, so that no engine need form it."""
+    """Whether a reward is ⟨x, θ⟩ plus scaled noise. Engines then never call the world."""
     return all(
         getattr(type(bandit), method) is getattr(LinearBandit, method)
         for method in ("init", "true_means", "rewards")

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchband._actions.listed import uniform_index
+from torchband._actions.arms import uniform_index
 from torchband._base import checks
 from torchband._estimation.reward_range import BINARY_NOISE_STD
 from torchband._worlds.noise import is_kind, subgaussian_factor
@@ -69,7 +69,7 @@ class Bandit(ABC):
         """
 
     def offer(self, state: State, uniform: Tensor) -> Tensor:
-        """(trials,): this round's decision set, from uniform numbers. Any, equally likely."""
+        """(trials,): this round's decision set, from uniform numbers. By default, any alike."""
         assert self.arms is not None
         return uniform_index(uniform, len(self.arms))
 
@@ -81,7 +81,7 @@ class Bandit(ABC):
 
 
 def rows_for(trials: Tensor, values: Tensor) -> Tensor:
-    """From values (m,) for all trials, or (all trials, m), those of `trials`."""
+    """The rows of `values` (all trials, m) for `trials`. Shared values (m,) give one row."""
     return values.unsqueeze(0) if values.ndim == 1 else values[trials]
 
 

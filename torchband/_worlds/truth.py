@@ -1,4 +1,4 @@
-"""What the simulator knows of a world, and its players do not."""
+"""The true parameters and means, which the simulator knows and policies do not."""
 
 from dataclasses import dataclass
 
@@ -51,8 +51,8 @@ class TruthMaker:
         self._plainly_linear = is_plainly_linear(bandit)
         self._fitting = None
         if arms is not None and not self._plainly_linear:
-            rows = arms.flatten(0, -2).to(actions.frame.matrix)
-            basis, factor = torch.linalg.qr(actions.frame.features(rows))
+            rows = arms.flatten(0, -2).to(actions.basis.matrix)
+            basis, factor = torch.linalg.qr(actions.basis.features(rows))
             self._fitting = torch.linalg.solve_triangular(factor, basis.T, upper=True).T
 
     def __call__(self, trials: Tensor, normals: Tensor, dtype: torch.dtype) -> Truth:
@@ -66,7 +66,7 @@ class TruthMaker:
         else:
             means = self._true_means(state, normals)
             table = means.reshape(len(means), -1, self._actions.arm_count)
-            theta = self._actions.frame.parameter(table.flatten(1) @ self._fitting)
+            theta = self._actions.basis.parameter(table.flatten(1) @ self._fitting)
         theta = trials_last(theta.to(dtype).expand(len(trials), -1))
         return Truth(theta, table, state, self._actions)
 

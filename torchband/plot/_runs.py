@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from torchband import theory
 from torchband._simulation.run import Run
 from torchband._worlds.linear import LinearBandit
 from torchband.plot._style import (
@@ -20,6 +19,13 @@ from torchband.plot._style import (
     named,
     prepared,
     series,
+)
+from torchband.theory import (
+    bayes_risk_bound,
+    best_arm_complexity,
+    error_bound,
+    mse_lower_bound,
+    orthogonal_mse,
 )
 
 Runs = Mapping[str, Run] | Run
@@ -97,7 +103,7 @@ def pulls(runs: Runs, *, ax: Axes | None = None) -> Axes:
     bandit = drawn[0][1].bandit
     if isinstance(bandit, LinearBandit) and bandit.theta is not None and bandit.theta.ndim == 1:
         with suppress(ValueError):  # tied best arms have no oracle
-            oracle = theory.best_arm_complexity(bandit.arms, bandit.theta)
+            oracle = best_arm_complexity(bandit.arms, bandit.theta)
             bars.append(("oracle, which knows θ", array(oracle.weights), "0.55"))
     width = 0.8 / len(bars)
     for place, (label, shares, color) in enumerate(bars):
@@ -127,15 +133,15 @@ def _draw_theory(ax: Axes, run: Run, bayes_risk: bool) -> None:
     typical = float(norms.square().mean().sqrt())
     known = {"noise_std": bandit.noise_std, "regularizer": kappa}
 
-    exact = theory.orthogonal_mse(dim, rounds, theta_norm=typical, **known)
-    floor = theory.mse_lower_bound(dim, rounds, theta_norm=typical, **known)
+    exact = orthogonal_mse(dim, rounds, theta_norm=typical, **known)
+    floor = mse_lower_bound(dim, rounds, theta_norm=typical, **known)
     curves = [("orthogonal, exact", "--", exact), ("floor for any policy (Theorem 4)", ":", floor)]
     if bayes_risk:
-        curves.append(("Bayes-risk bound", "-", theory.bayes_risk_bound(dim, rounds, **known)))
+        curves.append(("Bayes-risk bound", "-", bayes_risk_bound(dim, rounds, **known)))
     for label, dashes, values in curves:
         ax.plot(rounds, array(values), dashes, color=THEORY, linewidth=1.2, label=label)
 
-    ceiling = theory.error_bound(
+    ceiling = error_bound(
         dim,
         rounds,
         0.05,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchband._actions.arms import Arms
-from torchband._actions.frame import greatest_volume
+from torchband._actions.basis import greatest_volume
 from torchband._base import checks
 from torchband._linalg.triangular import inverse, triangularize
 

@@ -19,16 +19,18 @@ from torchband._simulation.fused.linalg import best_row, dot, gather, keep_best,
 from torchband._simulation.fused.scope import (
     GREEDY,
     INFORMATIVE,
-    OPTIMISTIC,
-    SEPARATING,
+    LINGAPE,
     THOMPSON,
     UNIFORM,
+    UPPER_BOUND,
 )
-from torchband._simulation.fused.state import Arms, Settings, Trials, Turn, Workspace
+from torchband._simulation.fused.state import ArmArrays, KernelSettings, Trials, Turn, Workspace
 
 
 @inlined
-def choose(settings: Settings, trials: Trials, work: Workspace, arms: Arms, turn: Turn) -> None:
+def choose(
+    settings: KernelSettings, trials: Trials, work: Workspace, arms: ArmArrays, turn: Turn
+) -> None:
     """Write this round's arm to `arms.choice`, and its features to the workspace."""
     policy = settings.policy
     estimate = as_lanes(work.action)
@@ -36,12 +38,12 @@ def choose(settings: Settings, trials: Trials, work: Workspace, arms: Arms, turn
     if policy == UNIFORM:
         choice[0] = turn.normals[0, turn.group]
         _normals_to_indices(arms.choice[0], len(arms.vectors))
-    elif policy == GREEDY and turn.round < len(arms.basis):
-        choice[0] = like(choice[0], arms.basis[turn.round])
+    elif policy == GREEDY and turn.round < len(arms.basis_arms):
+        choice[0] = like(choice[0], arms.basis_arms[turn.round])
     elif policy == INFORMATIVE:
         columns = as_lanes(trials.flat_fit.columns)[turn.group]
         choice[0] = lingape.informative_arm(arms.vectors, columns, as_lanes(work.spread))
-    elif policy == SEPARATING:
+    elif policy == LINGAPE:
         fit.estimate(trials, trials.flat_fit, work, turn)
         columns = as_lanes(trials.flat_fit.columns)[turn.group]
         lingape.separating_arm(arms, estimate, columns, turn.round)
@@ -52,7 +54,7 @@ def choose(settings: Settings, trials: Trials, work: Workspace, arms: Arms, turn
             noise_std = fit.exploring_noise_std(settings, trials.reward_range, turn, noise_std)
         if policy == THOMPSON:
             fit.add_posterior_noise(trials.fit, work, turn, noise_std)
-        if policy == OPTIMISTIC:
+        if policy == UPPER_BOUND:
             radius = fit.radius(settings, trials.fit, turn, noise_std)
             choice[0] = _optimistic_arm(trials, arms, turn, estimate, radius)
         else:
@@ -64,7 +66,7 @@ def choose(settings: Settings, trials: Trials, work: Workspace, arms: Arms, turn
 
 @inlined
 def pull(
-    settings: Settings, trials: Trials, work: Workspace, arms: Arms, turn: Turn
+    settings: KernelSettings, trials: Trials, work: Workspace, arms: ArmArrays, turn: Turn
 ) -> tuple[Lanes, Lanes]:
     """The reward less ⟨x, θ⟩, and the true mean."""
     is_table = len(arms.noise_std) > 0
@@ -86,18 +88,18 @@ def pull(
 
 @inlined
 def observe(
-    settings: Settings,
+    settings: KernelSettings,
     trials: Trials,
     work: Workspace,
-    arms: Arms,
+    arms: ArmArrays,
     turn: Turn,
-    news: tuple[Lanes, Lanes],
+    innovation: tuple[Lanes, Lanes],
 ) -> None:
-    """Keep up what only OFUL or LinGapE needs, from the residual and from 1 + xᵀW⁻¹x."""
-    residual, variance = news
-    if settings.policy in (INFORMATIVE, SEPARATING):
+    """Update OFUL's widths or LinGapE's fit, given the residual and 1 + xᵀW⁻¹x."""
+    residual, variance = innovation
+    if settings.policy in (INFORMATIVE, LINGAPE):
         fit.learn(settings, trials.flat_fit, work, turn, residual)
-    elif settings.policy == OPTIMISTIC:
+    elif settings.policy == UPPER_BOUND:
         squares = as_lanes(trials.squared_widths)[turn.group]
         if _widths_are_fresh(arms, turn.round + 1):
             _take_widths(squares, arms.vectors, as_lanes(trials.fit.columns)[turn.group])
@@ -110,21 +112,21 @@ def observe(
 
 @inlined
 def _optimistic_arm(
-    trials: Trials, arms: Arms, turn: Turn, estimate: LaneArray, radius: Lanes
+    trials: Trials, arms: ArmArrays, turn: Turn, estimate: LaneArray, radius: Lanes
 ) -> Lanes:
     squares = as_lanes(trials.squared_widths)[turn.group]
-    tilt = 0.0 if _widths_are_fresh(arms, turn.round) else arms.width_tilt
+    tie_break = 0.0 if _widths_are_fresh(arms, turn.round) else arms.width_tie_break
     top = like(radius, -math.inf)
     choice = like(radius, 0)
     for arm in range(len(squares)):
-        width = sqrt(squares[arm] * (1 - tilt * arm))
+        width = sqrt(squares[arm] * (1 - tie_break * arm))
         bound = row_dot(arms.vectors[arm], estimate) + width * radius
         top, choice = keep_best(top, choice, bound, arm)
     return choice
 
 
 @inlined
-def _widths_are_fresh(arms: Arms, round: int) -> bool:
+def _widths_are_fresh(arms: ArmArrays, round: int) -> bool:
     return round < arms.width_opening or round % arms.width_lifetime == 0
 
 

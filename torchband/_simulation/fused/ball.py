@@ -2,8 +2,8 @@
 
 from torchband._simulation.fused import fit, linalg
 from torchband._simulation.fused.lanes import LaneArray, Lanes, as_lanes, copysign, inlined, like
-from torchband._simulation.fused.scope import GREEDY, OPTIMISTIC, ORTHOGONAL, THOMPSON, UNIFORM
-from torchband._simulation.fused.state import Secular, Settings, Trials, Turn, Workspace
+from torchband._simulation.fused.scope import GREEDY, ORTHOGONAL, THOMPSON, UNIFORM, UPPER_BOUND
+from torchband._simulation.fused.state import KernelSettings, Secular, Trials, Turn, Workspace
 
 # Rotations slowly add rounding errors, so OFUL's axes are taken afresh this often.
 _AXES_LIFETIME = 64
@@ -11,7 +11,7 @@ _AXES_LIFETIME = 64
 
 @inlined
 def choose(
-    settings: Settings, trials: Trials, work: Workspace, secular: Secular, turn: Turn
+    settings: KernelSettings, trials: Trials, work: Workspace, secular: Secular, turn: Turn
 ) -> None:
     """Write this round's action to `work.action`."""
     x = as_lanes(work.action)
@@ -29,7 +29,7 @@ def choose(
             x[i] = turn.normals[i, turn.group]
     elif policy == THOMPSON:
         fit.add_posterior_noise(trials.fit, work, turn, fit.noise_std(settings, trials.fit, turn))
-    elif policy == OPTIMISTIC:
+    elif policy == UPPER_BOUND:
         axes = as_lanes(trials.axes)[turn.group]
         if turn.round % _AXES_LIFETIME == 0:
             for j in range(dim):
@@ -45,7 +45,7 @@ def choose(
 
 @inlined
 def pull(
-    settings: Settings, trials: Trials, work: Workspace, secular: Secular, turn: Turn
+    settings: KernelSettings, trials: Trials, work: Workspace, secular: Secular, turn: Turn
 ) -> tuple[Lanes, Lanes]:
     """The reward less ⟨x, θ⟩, and the true mean."""
     return turn.noise, linalg.dot(as_lanes(work.action), as_lanes(trials.theta)[turn.group])
@@ -53,15 +53,15 @@ def pull(
 
 @inlined
 def observe(
-    settings: Settings,
+    settings: KernelSettings,
     trials: Trials,
     work: Workspace,
     secular: Secular,
     turn: Turn,
-    news: tuple[Lanes, Lanes],
+    innovation: tuple[Lanes, Lanes],
 ) -> None:
-    """Keep up what only OFUL needs."""
-    if settings.policy == OPTIMISTIC:
+    """Update the axes of OFUL's ellipsoid."""
+    if settings.policy == UPPER_BOUND:
         axes = as_lanes(trials.axes)[turn.group]
         linalg.potter(axes, as_lanes(work.action), as_lanes(work.spread), as_lanes(work.gain))
 

@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchband._actions.arms import as_fixed_arms
 from torchband._simulation.fused import kernel, layout, state, tiling
 from torchband._simulation.fused.lanes import WIDTH
-from torchband._simulation.fused.stop_checks import Screening, StopChecks
+from torchband._simulation.fused.stop_checks import FusedStopChecks, Screening
 from torchband._simulation.fused.streams import KernelStreams, kernel_draws_as_torch
-from torchband._simulation.job import Job, Outcome
+from torchband._simulation.job import Job
+from torchband._simulation.protocol import Outcome
 from torchband._simulation.streams import Streams
 from torchband._stopping.confidence_rule import ConfidenceRule
 from torchband._worlds.truth import Truth
@@ -47,12 +49,12 @@ class FusedEngine:
         return FusedTile(self, truth, live)
 
     @cached_property
-    def settings(self) -> state.Settings:
+    def settings(self) -> state.KernelSettings:
         return layout.settings(self.job)
 
     @cached_property
     def arms(self) -> layout.ArmLayout | None:
-        arms = self.job.actions.fixed_arms
+        arms = as_fixed_arms(self.job.actions)
         return None if arms is None else layout.ArmLayout(self.job, arms)
 
     @cached_property
@@ -69,7 +71,7 @@ class FusedTile:
         self._trials = layout.first_trials(job, truth.theta, means, live)
         self._workspace = layout.workspace(job)
         self._unroll: tuple[int, ...] = ()
-        self._actions: state.Secular | state.Arms
+        self._actions: state.Secular | state.ArmArrays
         if engine.arms is None or means is None:
             self._kernel = kernel.on_ball
             self._actions = layout.secular(job)
@@ -81,7 +83,7 @@ class FusedTile:
         self._checks = None
         self._check_rounds: list[int] = []
         if engine.screening is not None:
-            self._checks = StopChecks(engine.screening, truth.theta)
+            self._checks = FusedStopChecks(engine.screening, truth.theta)
             self._check_rounds = engine.screening.rounds
 
     def prepare(self) -> None:
@@ -112,7 +114,7 @@ class FusedTile:
 
     def outcome(self) -> Outcome:
         pulls = None
-        if isinstance(self._actions, state.Arms):
+        if isinstance(self._actions, state.ArmArrays):
             pulls = torch.from_numpy(self._actions.pulls)
         if self._checks is not None:
             return self._checks.outcome(self._trials, pulls)

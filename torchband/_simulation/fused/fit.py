@@ -12,12 +12,21 @@ from torchband._simulation.fused.lanes import (
 )
 from torchband._simulation.fused.linalg import dot, potter
 from torchband._simulation.fused.logarithm import log
-from torchband._simulation.fused.scope import OPTIMISTIC
-from torchband._simulation.fused.state import Fit, RewardRange, Settings, Trials, Turn, Workspace
+from torchband._simulation.fused.scope import UPPER_BOUND
+from torchband._simulation.fused.state import (
+    FitArrays,
+    KernelSettings,
+    RangeArrays,
+    Trials,
+    Turn,
+    Workspace,
+)
 
 
 @inlined
-def learn(settings: Settings, fit: Fit, work: Workspace, turn: Turn, residual: Lanes) -> Lanes:
+def learn(
+    settings: KernelSettings, fit: FitArrays, work: Workspace, turn: Turn, residual: Lanes
+) -> Lanes:
     """Take the reward ⟨x, θ⟩ + residual. Returns 1 + xᵀW⁻¹x, and leaves W⁻¹x in `work.gain`."""
     x = as_lanes(work.action)
     error = as_lanes(fit.error)[turn.group]
@@ -35,13 +44,13 @@ def learn(settings: Settings, fit: Fit, work: Workspace, turn: Turn, residual: L
         error[i] += gain[i] * step
     if settings.noise_std < 0:
         as_lanes(fit.objective)[turn.group] += surprise * step
-    if settings.policy == OPTIMISTIC:
+    if settings.policy == UPPER_BOUND:
         as_lanes(fit.log_det)[turn.group] += log(variance)
     return variance
 
 
 @inlined
-def estimate(trials: Trials, fit: Fit, work: Workspace, turn: Turn) -> None:
+def estimate(trials: Trials, fit: FitArrays, work: Workspace, turn: Turn) -> None:
     """Write θ̂ to `work.action`."""
     x = as_lanes(work.action)
     for i in range(len(x)):
@@ -49,7 +58,7 @@ def estimate(trials: Trials, fit: Fit, work: Workspace, turn: Turn) -> None:
 
 
 @inlined
-def add_posterior_noise(fit: Fit, work: Workspace, turn: Turn, noise_std: Lanes) -> None:
+def add_posterior_noise(fit: FitArrays, work: Workspace, turn: Turn, noise_std: Lanes) -> None:
     """Add a draw from N(0, σ²W⁻¹) to `work.action`."""
     x = as_lanes(work.action)
     columns = as_lanes(fit.columns)[turn.group]
@@ -60,14 +69,14 @@ def add_posterior_noise(fit: Fit, work: Workspace, turn: Turn, noise_std: Lanes)
 
 
 @inlined
-def radius(settings: Settings, fit: Fit, turn: Turn, noise_std: Lanes) -> Lanes:
+def radius(settings: KernelSettings, fit: FitArrays, turn: Turn, noise_std: Lanes) -> Lanes:
     """OFUL's β."""
     level = as_lanes(fit.log_det)[turn.group] + settings.radius_level
     return noise_std * sqrt(level) + settings.radius_bias
 
 
 @inlined
-def noise_std(settings: Settings, fit: Fit, turn: Turn) -> Lanes:
+def noise_std(settings: KernelSettings, fit: FitArrays, turn: Turn) -> Lanes:
     objective = as_lanes(fit.objective)[turn.group]
     if settings.noise_std < 0:
         return sqrt(objective / max(turn.round, 1))
@@ -75,7 +84,7 @@ def noise_std(settings: Settings, fit: Fit, turn: Turn) -> Lanes:
 
 
 @inlined
-def widen_range(seen: RewardRange, turn: Turn, reward: Lanes) -> None:
+def widen_range(seen: RangeArrays, turn: Turn, reward: Lanes) -> None:
     low = as_lanes(seen.low)
     high = as_lanes(seen.high)
     low[turn.group] = minimum(low[turn.group], reward)
@@ -85,7 +94,9 @@ def widen_range(seen: RewardRange, turn: Turn, reward: Lanes) -> None:
 
 
 @inlined
-def exploring_noise_std(settings: Settings, seen: RewardRange, turn: Turn, size: Lanes) -> Lanes:
+def exploring_noise_std(
+    settings: KernelSettings, seen: RangeArrays, turn: Turn, size: Lanes
+) -> Lanes:
     """The twin of `RewardRange.for_policies`."""
     low = as_lanes(seen.low)[turn.group]
     high = as_lanes(seen.high)[turn.group]

@@ -1,4 +1,4 @@
-"""The round, written once for every policy and action set. The twin of `torch_engine.round`."""
+"""One round, for each policy and action set in `scope`. The twin of `torch_engine.round`."""
 
 from types import ModuleType
 from typing import Any
@@ -19,7 +19,14 @@ from torchband._simulation.fused.lanes import (
     sum_lanes,
 )
 from torchband._simulation.fused.linalg import dot
-from torchband._simulation.fused.state import Moments, Settings, Stretch, Trials, Turn, Workspace
+from torchband._simulation.fused.state import (
+    KernelSettings,
+    MomentArrays,
+    Stretch,
+    Trials,
+    Turn,
+    Workspace,
+)
 
 _PREFETCH_ROUNDS = 4
 
@@ -29,7 +36,7 @@ def _kernel_for(action_set: ModuleType, name: str) -> Kernel:
 
     def play(
         unroll: tuple[int, ...],
-        settings: Settings,
+        settings: KernelSettings,
         trials: Trials,
         work: Workspace,
         actions: Any,
@@ -100,7 +107,7 @@ def _add_moments(work: Workspace, residual: Lanes) -> None:
 
 
 @outlined
-def _move_moments(recent: Moments, totals: Moments, group: int) -> None:
+def _move_moments(recent: MomentArrays, totals: MomentArrays, group: int) -> None:
     _move(recent.energy, totals.energy[group], 0)
     _move(recent.score, totals.score[group], 0)
     for i in range(len(recent.gram)):

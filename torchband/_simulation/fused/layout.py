@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchband._actions.arms import Arms
+from torchband._actions.arms import Arms, as_fixed_arms
 from torchband._base.arithmetic import round_up
 from torchband._estimation.reward_range import BINARY_NOISE_STD
 from torchband._linalg.batched import dot, trials_last
@@ -40,7 +40,7 @@ def ungrouped(array: np.ndarray, lanes: np.ndarray) -> Tensor:
 
 
 def live_only(trials: state.Trials) -> state.Trials:
-    """The live trials in as few groups as hold them. Copies of the last one fill up."""
+    """The live trials in as few groups as hold them, padded with copies of the last one."""
     live = np.flatnonzero(trials.live)
     lanes = np.pad(live, (0, round_up(len(live), WIDTH) - len(live)), mode="edge")
 
@@ -60,10 +60,10 @@ def distinct_arms(arms: Arms) -> np.ndarray:
     return first[kind.ravel()]
 
 
-def settings(job: Job) -> state.Settings:
+def settings(job: Job) -> state.KernelSettings:
     oful = job.policy if isinstance(job.policy, OFUL) else OFUL()
     limits = torch.finfo(job.dtype)
-    return state.Settings(
+    return state.KernelSettings(
         policy=scope.policy_code(job),
         isotropic=job.isotropic,
         keeps_moments=job.stop is not None,
@@ -80,7 +80,7 @@ def settings(job: Job) -> state.Settings:
 
 def true_means(job: Job, truth: Truth) -> Tensor | None:
     """(trials or 1, K) among arms."""
-    arms = job.actions.fixed_arms
+    arms = as_fixed_arms(job.actions)
     if arms is None:
         return None
     return arms.rewards(truth.theta) if truth.table is None else truth.table[:, 0]
@@ -96,11 +96,11 @@ def first_trials(job: Job, theta: Tensor, means: Tensor | None, live: Tensor) ->
         array.fill(value)
         return array
 
-    def fit(root: Tensor | None) -> state.Fit:
+    def fit(root: Tensor | None) -> state.FitArrays:
         columns = filled(0, 0 if root is None else dim, dim)
         if root is not None:
             columns[:] = root.numpy().T[:, :, None]
-        return state.Fit(grouped(-theta), columns, log_det=filled(0), objective=filled(0))
+        return state.FitArrays(grouped(-theta), columns, log_det=filled(0), objective=filled(0))
 
     best_reward = dot(theta, theta).sqrt() if means is None else means.amax(-1)
     return state.Trials(
@@ -109,9 +109,9 @@ def first_trials(job: Job, theta: Tensor, means: Tensor | None, live: Tensor) ->
         theta=grouped(theta),
         best_reward=grouped(best_reward.expand(len(theta))),
         fit=fit(None if job.isotropic else job.prior_root),
-        flat_fit=fit(job.actions.frame.flat_root if job.policy.least_squares else None),
+        flat_fit=fit(job.actions.basis.flat_root if job.policy.least_squares else None),
         moments=_moments(job, (groups,), torch.float64),
-        reward_range=state.RewardRange(filled(math.inf), filled(-math.inf), unit=filled(1)),
+        reward_range=state.RangeArrays(filled(math.inf), filled(-math.inf), unit=filled(1)),
         aim=filled(0, dim),
         axes=filled(0, dim if optimistic and means is None else 0, dim),
         squared_widths=_first_widths(job, groups),
@@ -122,7 +122,7 @@ def workspace(job: Job) -> state.Workspace:
     action = blank(job.dim, dtype=job.dtype)
     return state.Workspace(
         action=action,
-        features=blank(job.actions.frame.rank) if job.arm_count else action,
+        features=blank(job.actions.basis.rank) if job.arm_count else action,
         spread=blank(job.dim, dtype=job.dtype),
         gain=blank(job.dim, dtype=job.dtype),
         moments=_moments(job, (), job.dtype),
@@ -144,37 +144,37 @@ class ArmLayout:
         # Equal arms must have equal features to the last bit.
         self._features = arms.features.numpy()[distinct_arms(arms)]
 
-    def for_tile(self, truth: Truth, means: Tensor) -> state.Arms:
+    def for_tile(self, truth: Truth, means: Tensor) -> state.ArmArrays:
         job = self._job
         noise_std = np.zeros(0) if job.plainly_linear else truth.state["noise_std"][0].numpy()
-        return state.Arms(
+        return state.ArmArrays(
             vectors=self._arms.vectors.contiguous().numpy(),
             features=self._features,
-            basis=self._arms.basis.numpy(),
+            basis_arms=self._arms.basis_arms.numpy(),
             means=means.contiguous().numpy(),
             noise_std=noise_std.copy(),
             bernoulli=is_kind(job.noise, "bernoulli"),
             width_opening=self._plan.opening,
             width_lifetime=self._plan.lifetime,
-            width_tilt=widths.TILT,
+            width_tie_break=widths.TIE_BREAK,
             pulls=np.zeros(job.arm_count),
             choice=blank(1),
             mean=blank(1),
             scale=blank(1),
-            separation=self._separation(),
+            lingape_work=self._lingape_work(),
         )
 
-    def _separation(self) -> state.Separation:
+    def _lingape_work(self) -> state.LinGapEArrays:
         job = self._job
-        frame = self._arms.frame
-        rank = frame.rank if scope.policy_code(job) == scope.SEPARATING else 0
+        basis = self._arms.basis
+        rank = basis.rank if scope.policy_code(job) == scope.LINGAPE else 0
         arm_count = job.arm_count if rank else 0
-        return state.Separation(
+        return state.LinGapEArrays(
             epsilon=0.0 if job.stop is None else job.stop.epsilon,
             squarings=lingape.SQUARINGS,
             rounds_per_rho=lingape.ROUNDS_PER_RHO,
             tiny=lingape.TINY,
-            frame=frame.matrix[:rank].contiguous().numpy(),
+            basis=basis.matrix[:rank].contiguous().numpy(),
             root=blank(rank, job.dim),
             covariance=blank(rank, rank),
             rates=blank(rank, rank),
@@ -182,13 +182,13 @@ class ArmLayout:
             leader_influence=blank(rank),
             influence=blank(arm_count, rank),
             variances=blank(arm_count),
-            doubt=blank(arm_count),
+            difficulty=blank(arm_count),
         )
 
 
-def _moments(job: Job, lead: tuple[int, ...], dtype: torch.dtype) -> state.Moments:
-    rank = 0 if job.stop is None else job.actions.frame.rank
-    return state.Moments(
+def _moments(job: Job, lead: tuple[int, ...], dtype: torch.dtype) -> state.MomentArrays:
+    rank = 0 if job.stop is None else job.actions.basis.rank
+    return state.MomentArrays(
         gram=blank(*lead, 0 if job.isotropic else rank, rank, dtype=dtype),
         score=blank(*lead, rank, dtype=dtype),
         energy=blank(*lead, 1, dtype=dtype),
@@ -196,9 +196,9 @@ def _moments(job: Job, lead: tuple[int, ...], dtype: torch.dtype) -> state.Momen
 
 
 def _first_widths(job: Job, groups: int) -> np.ndarray:
-    arms = job.actions.fixed_arms
+    arms = as_fixed_arms(job.actions)
     if arms is None or not job.keeps_widths:
         return blank(groups, 0, dtype=job.dtype)
-    # Among arms of equal norm, rounding picks the first. So it is the torch engine's rounding.
+    # Rounding decides among arms of equal norm, so these are computed as the torch engine does.
     roots = trials_last(job.prior_root.expand(min(job.trials, WIDTH), -1, -1))
     return grouped(arms.squared_widths(roots)[0].expand(groups * WIDTH, -1))

@@ -11,22 +11,22 @@ from torchband._stopping.best_action import BestAction
 from torchband._stopping.estimate_within import EstimateWithin
 from torchband._worlds.table import TableBandit
 
-ORTHOGONAL, GREEDY, OPTIMISTIC, THOMPSON, UNIFORM, SEPARATING, INFORMATIVE = range(7)
+ORTHOGONAL, GREEDY, UPPER_BOUND, THOMPSON, UNIFORM, LINGAPE, INFORMATIVE = range(7)
 _SHARED: dict[type, int] = {
     GreedyOFU: GREEDY,
-    OFUL: OPTIMISTIC,
+    OFUL: UPPER_BOUND,
     Thompson: THOMPSON,
     Uniform: UNIFORM,
 }
 _ON_BALL = {Orthogonal: ORTHOGONAL, **_SHARED}
-_AMONG_ARMS = {**_SHARED, LinGapE: SEPARATING}
+_AMONG_ARMS = {**_SHARED, LinGapE: LINGAPE}
 _RULES = (EstimateWithin, BestAction)
 _OLDEST_NUMBA = (0, 60)
 
 
 def policy_code(job: Job) -> int:
     code = _policies(job)[type(job.policy)]
-    return INFORMATIVE if code == SEPARATING and isinstance(job.stop, EstimateWithin) else code
+    return INFORMATIVE if code == LINGAPE and isinstance(job.stop, EstimateWithin) else code
 
 
 def obstacle(job: Job) -> str | None:

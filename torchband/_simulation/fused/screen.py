@@ -30,35 +30,35 @@ _HUGE = float(np.finfo(float).max)
 
 @Kernel
 def by_radius(gate: Any, work: Screen, check: Check) -> None:
-    """For a `RadiusGate`."""
-    hopeful = as_lanes(check.hopeful)
+    """Clear the trials whose confidence set is too wide for a `RadiusGate`."""
+    passing = as_lanes(check.passing)
     spectrum = as_lanes(work.spectrum)
     estimate = as_lanes(work.estimate)
-    for group in range(len(hopeful)):
-        if not any_lane(hopeful[group]):
+    for group in range(len(passing)):
+        if not any_lane(passing[group]):
             continue
         variance = _least_squares(work, check, group)
         allowed = gate.base + gate.slope * sqrt(linalg.dot(estimate, estimate))
         needed = variance / allowed
-        if len(work.frame):
-            _leave_frame(work)
+        if len(work.basis):
+            _leave_basis(work)
         # The least pivot is cheaper than the least eigenvalue, and no smaller.
-        hopeful[group] *= _least(spectrum) > gate.level * needed
-        if any_lane(hopeful[group]) and len(work.factor):
+        passing[group] *= _least(spectrum) > gate.level * needed
+        if any_lane(passing[group]) and len(work.factor):
             linalg.orthogonalize(as_lanes(work.factor), spectrum, _EPS, _TINY)
             least = _least(spectrum)
             unevenness = _log_growth(spectrum, gate.ratio / least) - gate.even_growth
-            hopeful[group] *= least > (gate.level + unevenness) * needed
+            passing[group] *= least > (gate.level + unevenness) * needed
 
 
 @Kernel
 def by_rivals(gate: Any, work: Screen, check: Check) -> None:
-    """For a `RivalGate`."""
-    hopeful = as_lanes(check.hopeful)
+    """Clear the trials in which some rival is too close for a `RivalGate`."""
+    passing = as_lanes(check.passing)
     estimate = as_lanes(work.estimate)
     levels = as_lanes(work.levels)
-    for group in range(len(hopeful)):
-        if not any_lane(hopeful[group]):
+    for group in range(len(passing)):
+        if not any_lane(passing[group]):
             continue
         variance = _least_squares(work, check, group)
         for i, rho in enumerate(gate.rhos):
@@ -71,23 +71,23 @@ def by_rivals(gate: Any, work: Screen, check: Check) -> None:
             gap = top - linalg.row_dot(work.features[arm], estimate)
             reach = gap + gate.epsilon + rounding
             too_wide = _squared_width(gate, work, arm) > reach * reach
-            # Of leaders that tie the rule may take another, so only they are compared.
-            hopeful[group] *= 1 - too_wide * where(gap > rounding, clear_leader, 1)
-            if not any_lane(hopeful[group]):
+            # If leaders tie, the rule may pick another, so then only they are compared.
+            passing[group] *= 1 - too_wide * where(gap > rounding, clear_leader, 1)
+            if not any_lane(passing[group]):
                 break
 
 
 @outlined
 def _least_squares(work: Screen, check: Check, group: int) -> Lanes:
-    """Fill the factor, its pivots and the estimate. Returns at most the rule's bound on σ²."""
-    hopeful = as_lanes(check.hopeful)
+    """Fill the factor, its pivots and the estimate. Returns a floor on the rule's σ² bound."""
+    passing = as_lanes(check.passing)
     score = as_lanes(check.moments.score)[group]
     estimate = as_lanes(work.estimate)
     spectrum = as_lanes(work.spectrum)
     factor = as_lanes(work.factor)
     if len(factor):
         reciprocals = as_lanes(work.reciprocals)
-        hopeful[group] *= linalg.cholesky(as_lanes(check.moments.gram)[group], factor, reciprocals)
+        passing[group] *= linalg.cholesky(as_lanes(check.moments.gram)[group], factor, reciprocals)
         linalg.solve(factor, reciprocals, score, estimate)
         for i in range(len(score)):
             spectrum[i] = factor[i, i] * factor[i, i]
@@ -99,21 +99,21 @@ def _least_squares(work: Screen, check: Check, group: int) -> Lanes:
     variance = double(work.noise_std**2)
     if work.noise_std < 0:
         residual = as_lanes(check.moments.energy)[group, 0] - linalg.dot(score, estimate)
-        freedom = check.energy_floor - _log_growth(spectrum, double(1))
-        hopeful[group] *= freedom > 0
-        variance = residual / freedom
+        degrees_of_freedom = check.energy_floor - _log_growth(spectrum, double(1))
+        passing[group] *= degrees_of_freedom > 0
+        variance = residual / degrees_of_freedom
     for i in range(len(score)):
         estimate[i] += as_lanes(check.truth)[group, i]
     return variance
 
 
 @inlined
-def _leave_frame(work: Screen) -> None:
-    """Multiply the factor by the triangular frame, and take its pivots again."""
+def _leave_basis(work: Screen) -> None:
+    """Multiply the factor by the triangular basis, and take its pivots again."""
     factor = as_lanes(work.factor)
     for i in range(len(factor)):
         for j in range(len(factor) - 1, i - 1, -1):
-            factor[i, j] = linalg.row_dot(work.frame[: j + 1, j], factor[i])
+            factor[i, j] = linalg.row_dot(work.basis[: j + 1, j], factor[i])
         as_lanes(work.spectrum)[i] = factor[i, i] * factor[i, i]
 
 

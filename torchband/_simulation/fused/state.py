@@ -7,7 +7,7 @@ from numpy import ndarray
 from torchband._simulation.fused.lanes import LaneArray, Lanes
 
 
-class Settings(NamedTuple):
+class KernelSettings(NamedTuple):
     policy: int
     isotropic: bool
     keeps_moments: bool
@@ -23,7 +23,7 @@ class Settings(NamedTuple):
     tiny: float
 
 
-class Fit(NamedTuple):
+class FitArrays(NamedTuple):
     error: ndarray
     columns: ndarray
     """The columns of a root of W⁻¹, as rows."""
@@ -31,14 +31,14 @@ class Fit(NamedTuple):
     objective: ndarray
 
 
-class Moments(NamedTuple):
+class MomentArrays(NamedTuple):
     gram: ndarray
     """The upper triangle of Σxxᵀ."""
     score: ndarray
     energy: ndarray
 
 
-class RewardRange(NamedTuple):
+class RangeArrays(NamedTuple):
     low: ndarray
     high: ndarray
     unit: ndarray
@@ -48,15 +48,15 @@ class Trials(NamedTuple):
     """All that belongs to a trial, in arrays (groups, ..., WIDTH)."""
 
     place: ndarray
-    """Its index in the tile."""
+    """The trial's index in the tile."""
     live: ndarray
     theta: ndarray
     best_reward: ndarray
-    fit: Fit
-    flat_fit: Fit
-    moments: Moments
-    """Over all rounds, in float64."""
-    reward_range: RewardRange
+    fit: FitArrays
+    flat_fit: FitArrays
+    moments: MomentArrays
+    """The sums over all rounds, in float64."""
+    reward_range: RangeArrays
     aim: ndarray
     """The first action of Orthogonal's block."""
     axes: ndarray
@@ -70,11 +70,11 @@ class Workspace(NamedTuple):
 
     action: ndarray
     features: ndarray
-    """The action in the frame of the stop rule. On the ball it is the same array."""
+    """The action in the basis of the stop rule. On the ball it is the same array."""
     spread: ndarray
     gain: ndarray
-    moments: Moments
-    """Of one call, in the job's own precision."""
+    moments: MomentArrays
+    """The sums over one call of the kernel, in the job's own precision."""
 
 
 class Secular(NamedTuple):
@@ -87,44 +87,44 @@ class Secular(NamedTuple):
     newton_steps: int
 
 
-class Separation(NamedTuple):
+class LinGapEArrays(NamedTuple):
     """LinGapE's constants and workspace."""
 
     epsilon: float
     squarings: int
     rounds_per_rho: int
     tiny: float
-    frame: ndarray
+    basis: ndarray
     root: ndarray
     covariance: ndarray
     rates: ndarray
     leader: ndarray
-    """Its features."""
+    """The leading arm's features."""
     leader_influence: ndarray
     influence: ndarray
     variances: ndarray
-    doubt: ndarray
+    difficulty: ndarray
 
 
-class Arms(NamedTuple):
+class ArmArrays(NamedTuple):
     vectors: ndarray
     features: ndarray
-    basis: ndarray
+    basis_arms: ndarray
     means: ndarray
     """(trials or 1, K)."""
     noise_std: ndarray
     """(K,), for a table. Empty where the noise comes scaled, as in a linear world."""
     bernoulli: bool
     width_opening: int
-    """With the next two, the `WidthPlan`."""
+    """This field and the next two restate `widths.WidthPlan` and `widths.TIE_BREAK`."""
     width_lifetime: int
-    width_tilt: float
+    width_tie_break: float
     pulls: ndarray
     choice: ndarray
-    """With the next two, workspace (WIDTH,)."""
+    """This field and the next two are workspace, (1, WIDTH)."""
     mean: ndarray
     scale: ndarray
-    separation: Separation
+    lingape_work: LinGapEArrays
 
 
 class Stretch(NamedTuple):
@@ -152,13 +152,13 @@ class Screen(NamedTuple):
 
     noise_std: float
     """Negative if unknown."""
-    frame: ndarray
-    """The arms' frame, if the rule measures θ outside it."""
+    basis: ndarray
+    """The arms' basis, if the rule measures θ outside it."""
     features: ndarray
-    """Of the distinct arms."""
+    """The features of the distinct arms."""
     factor: ndarray
     reciprocals: ndarray
-    """Of the factor's diagonal."""
+    """The reciprocals of the factor's diagonal."""
     spectrum: ndarray
     estimate: ndarray
     leader: ndarray
@@ -174,8 +174,8 @@ class Check(NamedTuple):
     rounds: int
     energy_floor: float
     """For an unknown σ: see `gate.energy_floor`."""
-    moments: Moments
+    moments: MomentArrays
     truth: ndarray
-    """θ in the frame."""
-    hopeful: ndarray
+    """θ in the basis."""
+    passing: ndarray
     """1 for the live trials. The screen clears those that cannot be certified."""

@@ -1,14 +1,16 @@
-"""Screens a tile in the kernel at each check, and hands the trials that pass to the referee."""
+"""Screens a tile in the kernel at each check, and hands the trials that pass to the certifier."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchband._actions.arms import as_fixed_arms
+from torchband._simulation.certifier import Certifier
 from torchband._simulation.fused import screen
 from torchband._simulation.fused.layout import blank, distinct_arms, grouped, ungrouped
 from torchband._simulation.fused.state import Check, Screen, Trials
-from torchband._simulation.job import Job, Outcome
-from torchband._simulation.referee import Referee
+from torchband._simulation.job import Job
+from torchband._simulation.protocol import Outcome
 from torchband._stopping.confidence_rule import ConfidenceRule
 from torchband._stopping.evidence import Evidence
 from torchband._stopping.gate import RivalGate, energy_floor, gate_for
@@ -21,24 +23,24 @@ class Screening:
     def __init__(self, job: Job, rule: ConfidenceRule) -> None:
         self.job = job
         self.rule = rule
-        self.rounds = sorted(job.checks)
+        self.rounds = sorted(job.check_rounds)
         self.gate = gate_for(rule, job.actions, noise_known=job.noise_std is not None)
         self.kernel = screen.by_rivals if isinstance(self.gate, RivalGate) else screen.by_radius
         floors = energy_floor(rule, torch.tensor(self.rounds, device="cpu"))
         self.energy_floors = dict(zip(self.rounds, floors.tolist(), strict=True))
         self._features = np.zeros((0, 0))
-        self._frame = np.zeros((0, 0))
-        arms = job.actions.fixed_arms
+        self._basis = np.zeros((0, 0))
+        arms = as_fixed_arms(job.actions)
         if arms is not None:
             self._features = arms.features.numpy()[np.unique(distinct_arms(arms))]
-            self._frame = arms.frame.matrix.contiguous().numpy()
+            self._basis = arms.basis.matrix.contiguous().numpy()
 
     def workspace(self) -> Screen:
         job = self.job
-        rank = job.actions.frame.rank
+        rank = job.actions.basis.rank
         return Screen(
             noise_std=-1.0 if job.noise_std is None else job.noise_std,
-            frame=self._frame,
+            basis=self._basis,
             features=self._features,
             factor=blank(0 if job.isotropic else rank, rank),
             reciprocals=blank(rank),
@@ -52,13 +54,13 @@ class Screening:
         )
 
 
-class StopChecks:
+class FusedStopChecks:
     def __init__(self, screening: Screening, theta: Tensor) -> None:
         self._screening = screening
         self._job = screening.job
         self._workspace = screening.workspace()
-        self._referee = Referee(screening.job, screening.rule, theta)
-        self._truth = self._job.actions.frame.coordinates(theta)
+        self._certifier = Certifier(screening.job, screening.rule, theta)
+        self._truth = self._job.actions.basis.coordinates(theta)
         self._grouped_truth = grouped(self._truth)
 
     def prepare(self, trials: Trials) -> None:
@@ -70,15 +72,17 @@ class StopChecks:
         screening = self._screening
         check = self._at(trials, rounds, screening.energy_floors[rounds])
         screening.kernel(screening.gate, self._workspace, check)
-        lanes = np.flatnonzero(check.hopeful)
+        lanes = np.flatnonzero(check.passing)
         if len(lanes):
             places = ungrouped(trials.place, lanes)
             error = ungrouped(trials.fit.error, lanes)
-            certified = self._referee.judge(self._evidence(trials, lanes, rounds), places, error)
+            certified = self._certifier.certify(
+                self._evidence(trials, lanes, rounds), places, error
+            )
             trials.live.flat[lanes[certified.numpy()]] = 0
 
     def follow(self, trials: Trials) -> None:
-        """After the trials have been regrouped."""
+        """Regroup θ as the trials have been regrouped."""
         self._grouped_truth = grouped(self._truth[trials.place.ravel()])
 
     def outcome(self, trials: Trials, pulls: Tensor | None) -> Outcome:
@@ -86,12 +90,12 @@ class StopChecks:
         if len(lanes):
             evidence = self._evidence(trials, lanes, self._job.rounds)
             error = ungrouped(trials.fit.error, lanes)
-            self._referee.give_up(evidence, ungrouped(trials.place, lanes), error)
-        return self._referee.outcome(pulls)
+            self._certifier.give_up(evidence, ungrouped(trials.place, lanes), error)
+        return self._certifier.outcome(pulls)
 
     def _at(self, trials: Trials, rounds: int, floor: float) -> Check:
-        hopeful = trials.live.astype(np.float64)
-        return Check(rounds, floor, trials.moments, self._grouped_truth, hopeful)
+        passing = trials.live.astype(np.float64)
+        return Check(rounds, floor, trials.moments, self._grouped_truth, passing)
 
     def _evidence(self, trials: Trials, lanes: np.ndarray, rounds: int) -> Evidence:
         job = self._job
@@ -104,7 +108,7 @@ class StopChecks:
             seen = trials.reward_range
             scattered = ungrouped(seen.high, lanes) > ungrouped(seen.low, lanes)
         estimate = ungrouped(trials.theta, lanes) + ungrouped(trials.fit.error, lanes)
-        rounding = pivot_rounding(job.dtype, job.actions.frame.rank)
+        rounding = pivot_rounding(job.dtype, job.actions.basis.rank)
         return Evidence(
             actions=job.actions,
             rows=rows,

@@ -22,7 +22,7 @@ _COST_WORTH_A_THREAD = 10**8
 _DRAWS_PER_CALL = 2**20
 _COST_PER_CALL = 2**28
 
-# What is alive at once in one trial.
+# How many of each one trial holds at once.
 _VECTORS = 12
 _MATRICES = 2
 _MATRICES_WITH_RULE = 7
@@ -31,7 +31,7 @@ _COPIES_OF_DRAWS = 2
 
 
 def tile_size(job: Job) -> int:
-    """Independent of threads and processes, so that those cannot change any rounding."""
+    """The size ignores threads and processes, so that those cannot change any rounding."""
     cost = _round_cost(job)
     most = next((size for bound, size in _TILE_BELOW_COST.items() if cost < bound), WIDTH)
     if job.stop is not None and most > WIDTH:

@@ -53,12 +53,12 @@ class Carry(NamedTuple):
     """1 for the trials that count, and 0 for the others."""
     pulls: Tensor | None
     squared_norms: Tensor | None
-    """The largest action of a user's policy, kept on the device and checked at the end."""
+    """The greatest ‖x‖² that a user's policy has played. It is checked at the end."""
     memo: dict[object, Any] | None = None
     """`ArmRecord.memo`, from a check of the rule until the next pull."""
 
     def of(self, trials: Tensor) -> "Carry":
-        """Only for a policy with no state: there is no telling which of its axes are trials."""
+        """The carry of some trials. The policy must have no state, whose axes are unknown."""
 
         def part(value: Any) -> Any:
             if isinstance(value, tuple):

@@ -1,4 +1,4 @@
-"""Any policy in any world on any device, with no host read but at stop checks."""
+"""Plays any policy in any world on any device. Only stop checks read values to the host."""
 
 from functools import cached_property
 from itertools import pairwise
@@ -8,18 +8,19 @@ from torch import Tensor
 
 from torchband._policies.protocol import require_inside_ball
 from torchband._simulation import widths
-from torchband._simulation.job import Job, Outcome
+from torchband._simulation.job import Job
+from torchband._simulation.protocol import Outcome
 from torchband._simulation.streams import CHUNK_ROUNDS, Streams, block_trials
 from torchband._simulation.threads import one_thread
 from torchband._simulation.torch_engine import tiling
 from torchband._simulation.torch_engine.compiling import compiled_stretch, require_steady_state
 from torchband._simulation.torch_engine.round import Play, Round, in_turn
-from torchband._simulation.torch_engine.stop_checks import StopChecks
+from torchband._simulation.torch_engine.stop_checks import TorchStopChecks
 from torchband._worlds.truth import Truth
 
 _STRIDE = 8
 _COMPILED_STRIDE = 64
-# Random numbers are drawn, joined and converted.
+# Random numbers are held as drawn, as joined across blocks, and in the job's type.
 _COPIES_OF_DRAWS = 3
 # Stopped trials are dropped once fewer than this share of those playing are live.
 _SHRINK_AT = 0.8
@@ -73,7 +74,7 @@ class TorchEngine:
         return TorchTile(self._job, self._round, self._compiled, truth, live)
 
     def _compile_for_workers(self) -> None:
-        """In this thread, where Ctrl-C can interrupt, but under the workers' settings."""
+        """Compile in this thread, where Ctrl-C can interrupt, under the workers' settings."""
         with one_thread(), torch.inference_mode(False), torch.no_grad():
             streams = Streams(self._job, range(self.tile_size))
             tile = self.start(streams.truth(), streams.live())
@@ -92,7 +93,7 @@ class TorchTile:
         self._world, self._carry = round.begin(truth, live)
         self._checks = None
         if job.stop is not None:
-            self._checks = StopChecks(job, job.stop, round, truth.theta, live)
+            self._checks = TorchStopChecks(job, job.stop, round, truth.theta, live)
 
     def advance(self, start: int, noise: Tensor, normals: Tensor) -> Tensor:
         checks = self._checks
@@ -102,7 +103,7 @@ class TorchTile:
                 noise = noise[..., checks.playing]
                 normals = normals[..., checks.playing]
         ends = range(1, len(noise) + 1)
-        due = [n for n in ends if start + n in self._job.checks]
+        due = [n for n in ends if start + n in self._job.check_rounds]
         plan = self._width_plan
         fresh = [] if plan is None else [n for n in ends if plan.is_fresh(start + n)]
         rows = []
@@ -128,7 +129,7 @@ class TorchTile:
             return Outcome(self._carry.fit.error, pulls=self._carry.pulls)
         return self._checks.outcome(self._world, self._carry)
 
-    def _drop_stopped(self, checks: StopChecks) -> None:
+    def _drop_stopped(self, checks: TorchStopChecks) -> None:
         # A compiled round would have to be compiled again for each new size.
         if self._is_compiled or self._carry.policy_state:
             return

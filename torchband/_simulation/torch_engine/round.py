@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchband._actions.arms import as_fixed_arms
 from torchband._actions.protocol import ActionSet
 from torchband._base import registry
 from torchband._estimation.recursive import Fit, Innovation, estimated_noise_std
@@ -53,7 +54,7 @@ class Round:
     """A pure step, with all that depends on the job settled beforehand so that it compiles."""
 
     def __init__(self, job: Job, *, whole_fit: bool = False) -> None:
-        """`whole_fit` keeps up every field of the fit, and lets policies read it alone."""
+        """`whole_fit` turns off the shortcuts that leave fields of the fit out of date."""
         self._bandit = job.bandit
         self._policy = job.policy
         self._actions = job.actions
@@ -65,7 +66,7 @@ class Round:
         self._changing_arms = job.changing_arms
         self._keeps_tally = job.keeps_tally
         keeps_widths = job.keeps_widths and not whole_fit
-        self._arms_with_widths = job.actions.fixed_arms if keeps_widths else None
+        self._arms_with_widths = as_fixed_arms(job.actions) if keeps_widths else None
         self._watches_rewards = job.watches_rewards
         self._builtin = registry.name_of(job.policy, registry.POLICIES) is not None
         self._reads_totals = (
@@ -104,7 +105,7 @@ class Round:
         return carry._replace(round=carry.round + 1, policy_state=state), sums
 
     def with_fresh_widths(self, carry: Carry) -> Carry:
-        """For the driver to call as the `WidthPlan` says: a compiled round cannot branch."""
+        """Recompute the widths. The driver decides when, as a compiled round cannot branch."""
         if self._arms_with_widths is None:
             return carry
         return carry._replace(widths=Widths.fresh(self._arms_with_widths, carry.fit.root))
@@ -116,7 +117,7 @@ class Round:
         return carry.reward_range.scattered
 
     def record(self, carry: Carry) -> ArmRecord | None:
-        arms = self._actions.fixed_arms
+        arms = as_fixed_arms(self._actions)
         if carry.tally is None or arms is None:
             return None
         return ArmRecord(
@@ -139,16 +140,16 @@ class Round:
         return World(theta, truth.table, best_reward, noise_std, truth.state)
 
     def _first_carry(self, theta: Tensor, live: Tensor) -> Carry:
-        frame = self._actions.frame
+        basis = self._actions.basis
         size = len(theta)
         arm_count = self._actions.arm_count
         has_rule = self._stop is not None
         return Carry(
             round=theta.new_zeros((), dtype=torch.int64),
             fit=Fit.start(theta, self._prior_root),
-            flat_fit=Fit.start(theta, frame.flat_root) if self._policy.least_squares else None,
+            flat_fit=Fit.start(theta, basis.flat_root) if self._policy.least_squares else None,
             widths=None,
-            moments=Moments.zeros(theta, frame.rank, self._isotropic) if has_rule else None,
+            moments=Moments.zeros(theta, basis.rank, self._isotropic) if has_rule else None,
             tally=Tally.zeros(size, arm_count, theta.device) if self._keeps_tally else None,
             reward_range=RewardRange.empty(theta[:, 0]) if self._watches_rewards else None,
             policy_state={},
@@ -195,23 +196,25 @@ class Round:
             eigenvalue = blocks + self._regularizer_norm
             fit = carry.fit.updated_along_eigenvector(pull.x, pull.residual, eigenvalue)
         else:
-            news = carry.fit.innovation(pull.x, pull.residual)
-            fit = self._updated(carry.fit, news)
+            innovation = carry.fit.innovation(pull.x, pull.residual)
+            fit = self._updated(carry.fit, innovation)
             if carry.widths is not None and self._arms_with_widths is not None:
-                carry = carry._replace(widths=carry.widths.updated(self._arms_with_widths, news))
+                carry = carry._replace(
+                    widths=carry.widths.updated(self._arms_with_widths, innovation)
+                )
         flat_fit = carry.flat_fit
         if flat_fit is not None:
             flat_fit = self._updated(flat_fit, flat_fit.innovation(pull.x, pull.residual))
         return carry._replace(fit=fit, flat_fit=flat_fit)
 
-    def _updated(self, fit: Fit, news: Innovation) -> Fit:
+    def _updated(self, fit: Fit, innovation: Innovation) -> Fit:
         # A user's state might hold on to the root, and compiled code is slower in place.
-        fit = fit.updated(news, overwrite=self._builtin and not torch.compiler.is_compiling())
-        return fit.with_totals(news) if self._reads_totals else fit
+        fit = fit.updated(innovation, overwrite=self._builtin and not torch.compiler.is_compiling())
+        return fit.with_totals(innovation) if self._reads_totals else fit
 
     def _recorded(self, carry: Carry, offered: ActionSet, pull: _Pull) -> Carry:
         if carry.moments is not None:
-            features = pull.x if offered.frame.is_identity else offered.in_frame(pull.choice)
+            features = pull.x if offered.basis.is_identity else offered.in_basis(pull.choice)
             carry = carry._replace(moments=carry.moments.updated(features, pull.residual))
         if carry.tally is not None:
             carry = carry._replace(

@@ -1,11 +1,12 @@
-"""Gathers a tile's evidence at each check, screens it, and hands the rest to the referee."""
+"""Gathers a tile's evidence at each check, screens it, and hands the rest to the certifier."""
 
 import torch
 from torch import Tensor
 
 from torchband._linalg.batched import take
-from torchband._simulation.job import Job, Outcome
-from torchband._simulation.referee import Referee
+from torchband._simulation.certifier import Certifier
+from torchband._simulation.job import Job
+from torchband._simulation.protocol import Outcome
 from torchband._simulation.torch_engine.carry import Carry, World
 from torchband._simulation.torch_engine.round import Round
 from torchband._stopping.evidence import Evidence
@@ -13,7 +14,7 @@ from torchband._stopping.least_squares import Moments, pivot_rounding
 from torchband._stopping.protocol import StopRule, require_within_bounds
 
 
-class StopChecks:
+class TorchStopChecks:
     """A trial that has stopped keeps playing, unseen, until it is dropped.
 
     Attributes:
@@ -25,9 +26,9 @@ class StopChecks:
         self._job = job
         self._rule = rule
         self._round = round
-        self._referee = Referee(job, rule, theta)
-        self._truth = job.actions.frame.coordinates(theta)
-        self._totals = Moments.zeros(self._truth, job.actions.frame.rank, job.isotropic)
+        self._certifier = Certifier(job, rule, theta)
+        self._truth = job.actions.basis.coordinates(theta)
+        self._totals = Moments.zeros(self._truth, job.actions.basis.rank, job.isotropic)
         self._rows_in_totals = theta.new_zeros((), dtype=torch.int64)
         self._live = live.clone()
         self.playing = torch.arange(len(live), device=live.device)
@@ -45,12 +46,12 @@ class StopChecks:
             for extreme in (carry.reward_range.low, carry.reward_range.high):
                 require_within_bounds(self._rule, "the bandit's rewards", extreme[self._live])
         evidence = self._evidence(world, carry)
-        hopeful = (self._live & self._rule.screen(evidence)).nonzero().squeeze(-1)
-        if len(hopeful):
-            certified = self._referee.judge(
-                evidence.select(hopeful), self.playing[hopeful], carry.fit.error[hopeful]
+        passing = (self._live & self._rule.screen(evidence)).nonzero().squeeze(-1)
+        if len(passing):
+            certified = self._certifier.certify(
+                evidence.select(passing), self.playing[passing], carry.fit.error[passing]
             )
-            self._live[hopeful[certified]] = False
+            self._live[passing[certified]] = False
             self.remaining -= int(certified.sum())
         emptied = Moments(*map(torch.zeros_like, recent))
         return carry._replace(moments=emptied, live=self._live.to(self._job.dtype))
@@ -68,12 +69,12 @@ class StopChecks:
         if self.remaining:
             unstopped = self._live.nonzero().squeeze(-1)
             evidence = self._evidence(world, carry).select(unstopped)
-            self._referee.give_up(evidence, self.playing[unstopped], carry.fit.error[unstopped])
-        return self._referee.outcome(carry.pulls)
+            self._certifier.give_up(evidence, self.playing[unstopped], carry.fit.error[unstopped])
+        return self._certifier.outcome(carry.pulls)
 
     def _evidence(self, world: World, carry: Carry) -> Evidence:
         job = self._job
-        rounding = pivot_rounding(job.dtype, job.actions.frame.rank)
+        rounding = pivot_rounding(job.dtype, job.actions.basis.rank)
         return Evidence(
             actions=job.actions,
             rows=self._rows_in_totals,

@@ -15,7 +15,7 @@ _CACHE_LINE_TRIALS = 16
 _LONG_CALL = 64
 _DEVICE_MEMORY_SHARE = 4
 
-# What is alive at once in one trial, counting temporaries.
+# How many of each one trial holds at once, counting temporaries.
 _VECTORS = 16
 _MATRICES = 4
 _MATRICES_WITH_RULE = 10
@@ -27,7 +27,7 @@ _TALLY_MATRICES = 100
 
 
 def working_bytes(job: Job) -> int:
-    """For one trial."""
+    """The memory that one trial needs during a round."""
     dim = job.dim
     arm_count = job.arm_count
     numbers = (_VECTORS + _COPIES_OF_ARMS * arm_count) * dim
@@ -40,7 +40,7 @@ def working_bytes(job: Job) -> int:
 
 
 def cpu_tile_size(job: Job, compile: bool) -> int:
-    """Independent of threads and processes, so that those cannot change any rounding."""
+    """The size ignores threads and processes, so that those cannot change any rounding."""
     working = working_bytes(job)
     most = _COMPILED_TILE_TRIALS if compile else _CPU_TILE_TRIALS
     most = max(1, min(most, _CPU_TILE_BYTES // working))

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-# Stands in for no prior at all: 1e-8 of one measurement in each direction.
+# A flat prior is approximated by one worth 1e-8 of a measurement in each direction.
 _FLAT_PRIOR_ROOT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Basis:
     """Coordinates φ = matrix θ, in which a basis of actions is orthonormal.
 
     Only the first `rank` coordinates move any reward. With full rank, `matrix` is triangular.
@@ -25,22 +25,22 @@ class Frame:
     is_identity: bool = False
 
     @classmethod
-    def identity(cls, dim: int, device: torch.device) -> "Frame":
+    def identity(cls, dim: int, device: torch.device) -> "Basis":
         matrix = torch.eye(dim, dtype=torch.float64, device=device)
         return cls(matrix, matrix, dim, least_norm=matrix, is_identity=True)
 
     @classmethod
-    def spanning(cls, arms: Tensor) -> tuple["Frame", Tensor]:
-        """The frame of arms (K, d), in float64, and the indices of its basis."""
-        # Whatever their type: a spurious dimension only delays a stop, a lost one falsifies it.
+    def spanning(cls, arms: Tensor) -> tuple["Basis", Tensor]:
+        """A float64 basis for the span of arms (K, d), and the indices of the arms that form it."""
+        # The rank is judged in float64: too high a rank only delays a stop, too low falsifies it.
         arms = arms.double()
         rounding = 4 * arms.shape[1] * torch.finfo(torch.float64).eps
         units = arms.abs().amax(0)
         units = torch.where(units > 0, units, 1.0)
         scaled = arms / units
         lengths = vector_norm(scaled, dim=-1, keepdim=True)
-        bearings = scaled / torch.where(lengths > 0, lengths, 1.0)
-        _, spread, axes = torch.linalg.svd(torch.linalg.qr(bearings, mode="r").R)
+        directions = scaled / torch.where(lengths > 0, lengths, 1.0)
+        _, spread, axes = torch.linalg.svd(torch.linalg.qr(directions, mode="r").R)
         rank = int((spread > rounding * spread[0]).sum())
         if rank == 0:
             raise ValueError("arms must include one that is not zero, got only zeros")
@@ -53,7 +53,7 @@ class Frame:
             least_norm = span @ (span.T @ inverse[:, :rank])
         return cls(matrix, inverse, rank, least_norm), basis
 
-    def to(self, device: torch.device) -> "Frame":
+    def to(self, device: torch.device) -> "Basis":
         return replace(
             self,
             matrix=self.matrix.to(device),
@@ -94,7 +94,7 @@ def greatest_volume(rows: Tensor) -> Tensor:
     chosen = []
     for _ in range(rows.shape[1]):
         lengths = vector_norm(rows, dim=-1)
-        # The first of those that tie up to rounding, so that the basis does not depend on units.
+        # Of rows that tie up to rounding take the first, so that units cannot change the basis.
         chosen.append(int((lengths >= lengths.max() * (1 - 1e-9)).byte().argmax()))
         pivot = rows[chosen[-1]] / lengths[chosen[-1]]
         rows = rows - (rows @ pivot).outer(pivot)

@@ -3,16 +3,18 @@
 import torch
 from torch import Tensor
 
+from torchband._actions.arms import as_fixed_arms
 from torchband._estimation.tally import Tally
 from torchband._models.record import ArmRecord
-from torchband._simulation.job import Job, Outcome
+from torchband._simulation.job import Job
+from torchband._simulation.protocol import Outcome
 from torchband._stopping.evidence import Evidence
 from torchband._stopping.least_squares import Moments
 from torchband._stopping.protocol import StopRule, checked_certificate
 
 
-class Referee:
-    """For one tile. `places` are indices into it, one for each trial of the evidence."""
+class Certifier:
+    """Serves one tile. `places` gives the index in the tile of each trial of the evidence."""
 
     def __init__(self, job: Job, rule: StopRule, theta: Tensor) -> None:
         self._rule = rule
@@ -20,7 +22,7 @@ class Referee:
         self._error = torch.zeros_like(theta)
         self._answer = blank_answers(job, rule, len(theta))
 
-    def judge(self, evidence: Evidence, places: Tensor, error: Tensor) -> Tensor:
+    def certify(self, evidence: Evidence, places: Tensor, error: Tensor) -> Tensor:
         """Stop the trials that the rule certifies, and return which those are."""
         answer, accuracy = checked_certificate(self._rule, evidence)
         certified = accuracy <= self._rule.epsilon
@@ -41,7 +43,7 @@ class Referee:
 
 
 def blank_answers(job: Job, rule: StopRule, count: int) -> Tensor:
-    """Zeros in the form of the rule's answers, which it shows when it guesses from no data."""
+    """Zeros with the shape and type of the rule's answers, learnt from its guess on no data."""
     answer = rule.guess(_no_evidence(job))
     dtype = job.dtype if answer.is_floating_point() else answer.dtype
     return answer.new_zeros(count, *answer.shape[1:], dtype=dtype)
@@ -52,11 +54,12 @@ def _no_evidence(job: Job) -> Evidence:
     origin = torch.zeros(1, actions.dim, dtype=torch.float64, device=job.device)
     rows = origin.new_zeros((), dtype=torch.int64)
     scattered = origin.new_zeros(1, dtype=torch.bool)
-    moments = Moments.zeros(origin, actions.frame.rank, orthonormal=True)
+    moments = Moments.zeros(origin, actions.basis.rank, orthonormal=True)
     record = None
-    if job.keeps_tally and actions.fixed_arms is not None:
+    arms = as_fixed_arms(actions)
+    if job.keeps_tally and arms is not None:
         record = ArmRecord(
-            arms=actions.fixed_arms,
+            arms=arms,
             tally=Tally.zeros(1, actions.arm_count, job.device),
             noise_std=job.noise_std,
             scattered=scattered,
@@ -67,6 +70,6 @@ def _no_evidence(job: Job) -> Evidence:
         noise_std=job.noise_std,
         scattered=scattered,
         ridge_estimate=origin,
-        fit=moments.least_squares(actions.frame.coordinates(origin), rows, rounding=0.0),
+        fit=moments.least_squares(actions.basis.coordinates(origin), rows, rounding=0.0),
         record=record,
     )
