@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchband as tb
 from torchband._simulation import streams
-from torchband._simulation.request import Request, checked_job
+from torchband._simulation.request import checked_job
 from torchband._simulation.torch_engine.engine import TorchEngine
 from torchband._simulation.torch_engine.round import Round
 from torchband._stopping.evidence import Evidence
@@ -63,7 +63,7 @@ def strict():
 def job_for(policy, arms=None, device="meta", rounds=2, bandit=None, **options):
     bandit = bandit or tb.LinearBandit(3, arms=arms, noise=options.pop("noise", "gaussian"))
     return checked_job(
-        Request(bandit=bandit, policy=policy, rounds=rounds, trials=7, device=device, **options)
+        bandit=bandit, policy=policy, rounds=rounds, trials=7, device=device, **options
     )
 
 
@@ -166,9 +166,7 @@ def test_ridges_arithmetic_stays_on_the_device(forgetting):
 
 def test_tiles_are_sized_by_the_devices_memory(monkeypatch):
     bandit = tb.LinearBandit(50)
-    job = checked_job(
-        Request(bandit=bandit, policy=tb.Thompson(), rounds=9, trials=10**6, device="meta")
-    )
+    job = checked_job(bandit=bandit, policy=tb.Thompson(), rounds=9, trials=10**6, device="meta")
     for capacity in (2**31, 2**35):
         monkeypatch.setattr("torchband._simulation.memory.capacity", lambda _, size=capacity: size)
         assert capacity / 8 < TorchEngine(job, False, 1).tile_bytes < capacity / 3

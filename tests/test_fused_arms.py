@@ -8,7 +8,7 @@ from test_simulate import both_engines
 import torchband as tb
 from torchband._simulation import widths
 from torchband._simulation.fused.engine import FusedEngine
-from torchband._simulation.request import Request, checked_job
+from torchband._simulation.request import checked_job
 from torchband._simulation.torch_engine.engine import TorchEngine
 
 GENERATOR = torch.Generator().manual_seed(0)
@@ -83,7 +83,7 @@ def test_updated_widths_stay_within_their_bound(engine, regularizer):
         "policy": tb.OFUL(),
         "regularizer": regularizer,
     }
-    job = checked_job(Request(**request, rounds=300, trials=64))
+    job = checked_job(**request, rounds=300, trials=64)
     player = TorchEngine(job, False, 1) if engine == "torch" else FusedEngine(job)
     player.prepare()
     source = player.streams(range(64))

@@ -13,7 +13,7 @@ import torch
 import torchband as tb
 from torchband._base.jit import Kernel
 from torchband._simulation.fused import engine, lanes, logarithm, normals, streams
-from torchband._simulation.request import Request, checked_job
+from torchband._simulation.request import checked_job
 from torchband._simulation.streams import Streams
 
 SMALL = {"bandit": tb.LinearBandit(2), "policy": tb.Thompson(), "rounds": 9, "trials": 5}
@@ -23,7 +23,7 @@ SMALL = {"bandit": tb.LinearBandit(2), "policy": tb.Thompson(), "rounds": 9, "tr
 @pytest.mark.parametrize("span", [range(1024), range(64, 192), range(960, 3136)], ids=str)
 def test_the_kernel_draws_torchs_normals(span, dtype):
     """Bit for bit wherever the engine would use them, and to rounding on any processor."""
-    job = checked_job(Request(**SMALL | {"rounds": 300, "trials": 4000}, seed=5, dtype=dtype))
+    job = checked_job(**SMALL | {"rounds": 300, "trials": 4000}, seed=5, dtype=dtype)
     tolerance = 0 if streams.kernel_draws_as_torch(dtype) else 1e-5
     ours = list(streams.KernelStreams(job, span).rounds(77))
     theirs = list(Streams(job, span).rounds(77))

@@ -9,7 +9,7 @@ import torch
 from helpers import Alternating, close, name
 
 import torchband as tb
-from torchband._simulation.request import Request, checked_job
+from torchband._simulation.request import checked_job
 from torchband._simulation.streams import Streams
 
 RESIDUALS = torch.tensor([-1.0, 0.0, 0.5, 7.0])
@@ -19,9 +19,7 @@ MATRIX = [[2.0, 1, 0], [1, 2, 0], [0, 0, 0.5]]
 
 def drawn(bandit, policy, rounds, trials, device="cpu"):
     options = {"regularizer": 1, "seed": 0, "device": device, "dtype": torch.float64}
-    job = checked_job(
-        Request(bandit=bandit, policy=policy, rounds=rounds, trials=trials, **options)
-    )
+    job = checked_job(bandit=bandit, policy=policy, rounds=rounds, trials=trials, **options)
     streams = Streams(job, range(trials))
     _, noise, normals = zip(*streams.rounds(8), strict=True)
     return streams.truth().theta.cpu(), torch.cat(noise).cpu(), torch.cat(normals).cpu()

@@ -15,8 +15,8 @@ from torch import Tensor
 from torchband._base import checks
 from torchband._simulation.job import Job
 from torchband._simulation.protocol import Engine
+from torchband._simulation.run import Totals
 from torchband._simulation.runner import run_tiles, tile_spans
-from torchband._simulation.totals import Totals
 
 # No rank waits in a collective for much longer than this, however uneven the work.
 _HEARTBEAT_SECONDS = 0.2

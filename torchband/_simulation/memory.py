@@ -1,4 +1,4 @@
-"""How much memory there is, and refusing at once what cannot fit."""
+"""Sizes: how much memory there is, and refusing at once what cannot fit."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -75,3 +75,13 @@ def raise_mmap_threshold() -> None:
 
 def _size(count: int) -> str:
     return f"{count / 1e9:,.1f} GB"
+
+
+def ceil_div(count: int, size: int) -> int:
+    """How many groups of `size` it takes to hold `count`."""
+    return (count + size - 1) // size
+
+
+def round_up(count: int, size: int) -> int:
+    """The least multiple of `size` that is at least `count`."""
+    return ceil_div(count, size) * size

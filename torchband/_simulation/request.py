@@ -1,7 +1,7 @@
 """From a user's arguments to a checked `Job`."""
 
 import warnings
-from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,39 +16,35 @@ from torchband._worlds.noise import KINDS, checked_noise, describe_noise, is_kin
 from torchband._worlds.protocol import Bandit
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Request:
-    """The arguments of `simulate` that decide its result, as they came."""
-
-    bandit: Bandit
-    policy: Policy
-    rounds: int
-    trials: int
-    regularizer: checks.ArrayLike = 1.0
-    stop: StopRule | None = None
-    known_noise: bool = True
-    seed: int = 0
-    device: checks.Device = "cpu"
-    dtype: torch.dtype = torch.float32
-
-
-def checked_job(request: Request) -> Job:
-    job = outlined_job(request)
-    check_job(job, request.dtype)
+def checked_job(**arguments: Any) -> Job:
+    """A job that is ready to play, from the arguments of `outlined_job`."""
+    job = outlined_job(**arguments)
+    check_job(job, arguments.get("dtype", torch.float32))
     return job
 
 
-def outlined_job(request: Request) -> Job:
+def outlined_job(
+    bandit: Bandit,
+    policy: Policy,
+    *,
+    rounds: int,
+    trials: int,
+    regularizer: checks.ArrayLike = 1.0,
+    stop: StopRule | None = None,
+    known_noise: bool = True,
+    seed: int = 0,
+    device: checks.Device = "cpu",
+    dtype: torch.dtype = torch.float32,
+) -> Job:
     """A job that has passed the checks that take no time or memory. `check_job` has the rest."""
-    bandit = request.bandit
     if not isinstance(bandit, Bandit):
         raise TypeError(
             f"bandit must be a torchband.Bandit, such as a LinearBandit, got {bandit!r}"
         )
     dim = checks.integer("bandit.dim", bandit.dim)
-    check_policy(request.policy, dim)
-    require_rule(request.stop)
-    dtype = checks.float_dtype("dtype", request.dtype)
+    check_policy(policy, dim)
+    require_rule(stop)
+    dtype = checks.float_dtype("dtype", dtype)
     arms = _checked_arms(bandit, dim)
     noise = bandit.noise if is_plainly_linear(bandit) else checked_noise(bandit.noise, KINDS)
     return Job(
@@ -56,15 +52,15 @@ def outlined_job(request: Request) -> Job:
         dim=dim,
         arms=arms,
         noise=noise,
-        policy=request.policy,
-        given_regularizer=checks.real_tensor("regularizer", request.regularizer).detach().cpu(),
-        stop=request.stop,
-        known_noise=request.known_noise,
-        noise_std=_told_noise_std(bandit, request.known_noise),
-        rounds=checks.integer("rounds", request.rounds),
-        trials=checks.integer("trials", request.trials),
-        seed=checks.integer("seed", request.seed, minimum=0),
-        device=checks.available_device(request.device),
+        policy=policy,
+        given_regularizer=checks.real_tensor("regularizer", regularizer).detach().cpu(),
+        stop=stop,
+        known_noise=known_noise,
+        noise_std=_told_noise_std(bandit, known_noise),
+        rounds=checks.integer("rounds", rounds),
+        trials=checks.integer("trials", trials),
+        seed=checks.integer("seed", seed, minimum=0),
+        device=checks.available_device(device),
         dtype=dtype if arms is None else torch.float64,
     )
 

@@ -1,14 +1,17 @@
-"""The result of a simulation."""
+"""The result of a simulation, and the sums over tiles that it is made from."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchband._base import checks
+from torchband._simulation.certifier import blank_answers
 from torchband._simulation.job import Job
-from torchband._simulation.totals import Totals
+from torchband._simulation.protocol import Outcome
 from torchband._worlds.protocol import Bandit
+from torchband._worlds.truth import Truth
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,6 +58,57 @@ class Run:
             f"Run({len(self.theta)} trials, {len(self.mse)} rounds, engine={self.engine!r}, "
             f"final mse={self.mse[-1].item():.4g})"
         )
+
+
+class Totals(NamedTuple):
+    """Results over all trials. Trials of other ranks are zero, so that ranks can be summed."""
+
+    sums: Tensor
+    """(rounds, 3), as from `Tile.advance`."""
+    theta: Tensor
+    error: Tensor
+    pulls: Tensor | None
+    stop_time: Tensor | None = None
+    answer: Tensor | None = None
+    loss: Tensor | None = None
+
+    @classmethod
+    def zeros(cls, job: Job) -> "Totals":
+        theta = torch.zeros(job.trials, job.actions.dim, dtype=job.dtype, device=job.device)
+        sums = theta.new_zeros(job.rounds, 3, dtype=torch.float64)
+        pulls = sums.new_zeros(job.actions.arm_count) if job.actions.arm_count else None
+        totals = cls(sums, theta, torch.zeros_like(theta), pulls)
+        if job.stop is None:
+            return totals
+        return totals._replace(
+            stop_time=theta.new_zeros(job.trials, dtype=torch.int64),
+            answer=blank_answers(job, job.stop, job.trials),
+            loss=sums.new_zeros(job.trials),
+        )
+
+    @classmethod
+    def of_tile(cls, job: Job, sums: Tensor, truth: Truth, outcome: Outcome) -> "Totals":
+        """One tile's totals. Its answers are judged here, while its truth is still in memory."""
+        totals = cls(sums, truth.theta, outcome.error, outcome.pulls)
+        answer = outcome.answer
+        if job.stop is None or answer is None:
+            return totals
+        loss = job.stop.loss(answer.double() if answer.is_floating_point() else answer, truth)
+        if loss.shape != (len(answer),):
+            raise ValueError(
+                f"{type(job.stop).__name__}.loss must have shape ({len(answer)},), one for each "
+                f"trial, got {tuple(loss.shape)}"
+            )
+        return totals._replace(stop_time=outcome.stop_time, answer=answer, loss=loss)
+
+    def add(self, span: range, tile: "Totals") -> None:
+        self.sums[: len(tile.sums)] += tile.sums
+        if self.pulls is not None and tile.pulls is not None:
+            self.pulls.add_(tile.pulls)
+        for name in ("theta", "error", "stop_time", "answer", "loss"):
+            if getattr(self, name) is not None:
+                rows = getattr(self, name)[span.start : span.stop]
+                rows.copy_(getattr(tile, name)[: len(rows)])
 
 
 def finish(job: Job, totals: Totals, engine: str, dtype: torch.dtype) -> Run:

@@ -3,14 +3,14 @@
 import torch
 
 from torchband._base import checks
-from torchband._base.arithmetic import ceil_div
 from torchband._policies.protocol import Policy
 from torchband._simulation import memory
 from torchband._simulation.distributed import run_sharded
 from torchband._simulation.fused.scope import obstacle
 from torchband._simulation.job import Job
+from torchband._simulation.memory import ceil_div
 from torchband._simulation.protocol import Engine
-from torchband._simulation.request import Request, check_job, outlined_job
+from torchband._simulation.request import check_job, outlined_job
 from torchband._simulation.run import Run, finish
 from torchband._simulation.runner import run_tiles, tile_spans, worker_count
 from torchband._simulation.torch_engine.engine import TorchEngine
@@ -55,9 +55,9 @@ def simulate(
         group: a process group whose ranks share the trials. Each must make the same call, and
             each gets the whole result.
     """
-    request = Request(
-        bandit=bandit,
-        policy=policy,
+    job = outlined_job(
+        bandit,
+        policy,
         rounds=rounds,
         trials=trials,
         regularizer=regularizer,
@@ -67,7 +67,6 @@ def simulate(
         stop=stop,
         known_noise=known_noise,
     )
-    job = outlined_job(request)
     processes = 1 if group is None else torch.distributed.get_world_size(group)
     chosen = _choose_engine(job, engine, compile, processes)
     _require_memory(job, chosen)

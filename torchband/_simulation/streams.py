@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchband._base.arithmetic import ceil_div
 from torchband._base.random import seeded_generator, stream_seed
 from torchband._simulation.job import Job
+from torchband._simulation.memory import ceil_div
 from torchband._worlds.truth import Truth
 
 BLOCK_TRIALS = 1024

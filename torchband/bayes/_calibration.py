@@ -14,7 +14,7 @@ from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import inverse
 from torchband._policies.protocol import Policy
 from torchband._simulation.job import Job
-from torchband._simulation.request import Request, checked_job
+from torchband._simulation.request import checked_job
 from torchband._simulation.streams import Streams
 from torchband._simulation.torch_engine.round import Round
 from torchband._worlds.linear import LinearBandit
@@ -74,7 +74,7 @@ def calibration(
         normals = prior.matrix.new_empty(checks.integer("trials", trials), dim)
         normals.normal_(generator=seeded_generator(seed, _PRIOR_STREAM, normals.device))
         theta = noise_std * normals @ inverse(prior.factor).T
-    request = Request(
+    job = checked_job(
         bandit=LinearBandit(dim, theta=theta, arms=arms, noise_std=noise_std),
         policy=policy,
         rounds=rounds,
@@ -84,7 +84,6 @@ def calibration(
         device=device,
         dtype=torch.float64,
     )
-    job = checked_job(request)
     with torch.no_grad(), full_precision(job.device):
         return _study(job, noise_std, delta)
 

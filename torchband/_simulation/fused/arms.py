@@ -24,15 +24,13 @@ from torchband._simulation.fused.scope import (
     UNIFORM,
     UPPER_BOUND,
 )
-from torchband._simulation.fused.state import ArmArrays, KernelSettings, Trials, Turn, Workspace
+from torchband._simulation.fused.state import ArmArrays, Config, Trials, Turn, Workspace
 
 
 @inlined
-def choose(
-    settings: KernelSettings, trials: Trials, work: Workspace, arms: ArmArrays, turn: Turn
-) -> None:
+def choose(config: Config, trials: Trials, work: Workspace, arms: ArmArrays, turn: Turn) -> None:
     """Write this round's arm to `arms.choice`, and its features to the workspace."""
-    policy = settings.policy
+    policy = config.policy
     estimate = as_lanes(work.action)
     choice = as_lanes(arms.choice)
     if policy == UNIFORM:
@@ -49,24 +47,24 @@ def choose(
         lingape.separating_arm(arms, estimate, columns, turn.round)
     else:
         fit.estimate(trials, trials.fit, work, turn)
-        noise_std = fit.noise_std(settings, trials.fit, turn)
-        if settings.watches_rewards:
-            noise_std = fit.exploring_noise_std(settings, trials.reward_range, turn, noise_std)
+        noise_std = fit.noise_std(config, trials.fit, turn)
+        if config.watches_rewards:
+            noise_std = fit.exploring_noise_std(config, trials.reward_range, turn, noise_std)
         if policy == THOMPSON:
             fit.add_posterior_noise(trials.fit, work, turn, noise_std)
         if policy == UPPER_BOUND:
-            radius = fit.radius(settings, trials.fit, turn, noise_std)
+            radius = fit.radius(config, trials.fit, turn, noise_std)
             choice[0] = _optimistic_arm(trials, arms, turn, estimate, radius)
         else:
             choice[0] = best_row(arms.vectors, estimate)
     gather(arms.vectors, arms.choice[0], work.action)
-    if settings.keeps_moments:
+    if config.keeps_moments:
         gather(arms.features, arms.choice[0], work.features)
 
 
 @inlined
 def pull(
-    settings: KernelSettings, trials: Trials, work: Workspace, arms: ArmArrays, turn: Turn
+    config: Config, trials: Trials, work: Workspace, arms: ArmArrays, turn: Turn
 ) -> tuple[Lanes, Lanes]:
     """The reward less ⟨x, θ⟩, and the true mean."""
     is_table = len(arms.noise_std) > 0
@@ -81,14 +79,14 @@ def pull(
     if not is_table:
         return turn.noise, mean
     reward = mean > turn.noise if arms.bernoulli else mean + as_lanes(arms.scale)[0] * turn.noise
-    if settings.watches_rewards:
+    if config.watches_rewards:
         fit.widen_range(trials.reward_range, turn, reward)
     return reward - dot(as_lanes(work.action), as_lanes(trials.theta)[turn.group]), mean
 
 
 @inlined
 def observe(
-    settings: KernelSettings,
+    config: Config,
     trials: Trials,
     work: Workspace,
     arms: ArmArrays,
@@ -97,9 +95,9 @@ def observe(
 ) -> None:
     """Update OFUL's widths or LinGapE's fit, given the residual and 1 + xᵀW⁻¹x."""
     residual, variance = innovation
-    if settings.policy in (INFORMATIVE, LINGAPE):
-        fit.learn(settings, trials.flat_fit, work, turn, residual)
-    elif settings.policy == UPPER_BOUND:
+    if config.policy in (INFORMATIVE, LINGAPE):
+        fit.learn(config, trials.flat_fit, work, turn, residual)
+    elif config.policy == UPPER_BOUND:
         squares = as_lanes(trials.squared_widths)[turn.group]
         if _widths_are_fresh(arms, turn.round + 1):
             _take_widths(squares, arms.vectors, as_lanes(trials.fit.columns)[turn.group])

@@ -49,8 +49,8 @@ class FusedEngine:
         return FusedTile(self, truth, live)
 
     @cached_property
-    def settings(self) -> state.KernelSettings:
-        return layout.settings(self.job)
+    def config(self) -> state.Config:
+        return layout.config(self.job)
 
     @cached_property
     def arms(self) -> layout.ArmLayout | None:
@@ -67,7 +67,7 @@ class FusedTile:
     def __init__(self, engine: FusedEngine, truth: Truth, live: Tensor) -> None:
         job = self._job = engine.job
         means = layout.true_means(job, truth)
-        self._settings = engine.settings
+        self._config = engine.config
         self._trials = layout.first_trials(job, truth.theta, means, live)
         self._workspace = layout.workspace(job)
         self._unroll: tuple[int, ...] = ()
@@ -121,7 +121,7 @@ class FusedTile:
         return Outcome(torch.from_numpy(self._trials.fit.error).mT.flatten(0, 1), pulls=pulls)
 
     def _arguments(self, stretch: state.Stretch) -> tuple[object, ...]:
-        return self._unroll, self._settings, self._trials, self._workspace, self._actions, stretch
+        return self._unroll, self._config, self._trials, self._workspace, self._actions, stretch
 
     def _regroup(self) -> None:
         live = self._trials.live

@@ -14,8 +14,8 @@ from torchband._simulation.fused.linalg import dot, potter
 from torchband._simulation.fused.logarithm import log
 from torchband._simulation.fused.scope import UPPER_BOUND
 from torchband._simulation.fused.state import (
+    Config,
     FitArrays,
-    KernelSettings,
     RangeArrays,
     Trials,
     Turn,
@@ -24,15 +24,13 @@ from torchband._simulation.fused.state import (
 
 
 @inlined
-def learn(
-    settings: KernelSettings, fit: FitArrays, work: Workspace, turn: Turn, residual: Lanes
-) -> Lanes:
+def learn(config: Config, fit: FitArrays, work: Workspace, turn: Turn, residual: Lanes) -> Lanes:
     """Take the reward ⟨x, θ⟩ + residual. Returns 1 + xᵀW⁻¹x, and leaves W⁻¹x in `work.gain`."""
     x = as_lanes(work.action)
     error = as_lanes(fit.error)[turn.group]
     surprise = residual - dot(x, error)
-    if settings.isotropic:
-        eigenvalue = settings.regularizer_norm + turn.round // len(x)
+    if config.isotropic:
+        eigenvalue = config.regularizer_norm + turn.round // len(x)
         step = surprise * (1 / (eigenvalue + 1))
         for i in range(len(x)):
             error[i] += x[i] * step
@@ -42,9 +40,9 @@ def learn(
     step = surprise / variance
     for i in range(len(x)):
         error[i] += gain[i] * step
-    if settings.noise_std < 0:
+    if config.noise_std < 0:
         as_lanes(fit.objective)[turn.group] += surprise * step
-    if settings.policy == UPPER_BOUND:
+    if config.policy == UPPER_BOUND:
         as_lanes(fit.log_det)[turn.group] += log(variance)
     return variance
 
@@ -69,18 +67,18 @@ def add_posterior_noise(fit: FitArrays, work: Workspace, turn: Turn, noise_std: 
 
 
 @inlined
-def radius(settings: KernelSettings, fit: FitArrays, turn: Turn, noise_std: Lanes) -> Lanes:
+def radius(config: Config, fit: FitArrays, turn: Turn, noise_std: Lanes) -> Lanes:
     """OFUL's β."""
-    level = as_lanes(fit.log_det)[turn.group] + settings.radius_level
-    return noise_std * sqrt(level) + settings.radius_bias
+    level = as_lanes(fit.log_det)[turn.group] + config.radius_level
+    return noise_std * sqrt(level) + config.radius_bias
 
 
 @inlined
-def noise_std(settings: KernelSettings, fit: FitArrays, turn: Turn) -> Lanes:
+def noise_std(config: Config, fit: FitArrays, turn: Turn) -> Lanes:
     objective = as_lanes(fit.objective)[turn.group]
-    if settings.noise_std < 0:
+    if config.noise_std < 0:
         return sqrt(objective / max(turn.round, 1))
-    return like(objective, settings.noise_std)
+    return like(objective, config.noise_std)
 
 
 @inlined
@@ -94,9 +92,7 @@ def widen_range(seen: RangeArrays, turn: Turn, reward: Lanes) -> None:
 
 
 @inlined
-def exploring_noise_std(
-    settings: KernelSettings, seen: RangeArrays, turn: Turn, size: Lanes
-) -> Lanes:
+def exploring_noise_std(config: Config, seen: RangeArrays, turn: Turn, size: Lanes) -> Lanes:
     """The twin of `RewardRange.for_policies`."""
     low = as_lanes(seen.low)[turn.group]
     high = as_lanes(seen.high)[turn.group]
@@ -104,5 +100,5 @@ def exploring_noise_std(
         size = where(high > low, size, abs(high))
     if turn.round > 0:
         binary = as_lanes(seen.unit)[turn.group] * (1 - (high - low > 1))
-        size = where(binary, settings.binary_noise_std, size)
+        size = where(binary, config.binary_noise_std, size)
     return size

@@ -19,14 +19,7 @@ from torchband._simulation.fused.lanes import (
     sum_lanes,
 )
 from torchband._simulation.fused.linalg import dot
-from torchband._simulation.fused.state import (
-    KernelSettings,
-    MomentArrays,
-    Stretch,
-    Trials,
-    Turn,
-    Workspace,
-)
+from torchband._simulation.fused.state import Config, MomentArrays, Stretch, Trials, Turn, Workspace
 
 _PREFETCH_ROUNDS = 4
 
@@ -36,7 +29,7 @@ def _kernel_for(action_set: ModuleType, name: str) -> Kernel:
 
     def play(
         unroll: tuple[int, ...],
-        settings: KernelSettings,
+        config: Config,
         trials: Trials,
         work: Workspace,
         actions: Any,
@@ -63,19 +56,19 @@ def _kernel_for(action_set: ModuleType, name: str) -> Kernel:
             error = as_lanes(trials.fit.error)[group]
             for step in range(len(stretch.noise)):
                 turn = _turn(stretch, group, step)
-                action_set.choose(settings, trials, work, actions, turn)
-                residual, mean = action_set.pull(settings, trials, work, actions, turn)
-                variance = fit.learn(settings, trials.fit, work, turn, residual)
-                action_set.observe(settings, trials, work, actions, turn, (residual, variance))
+                action_set.choose(config, trials, work, actions, turn)
+                residual, mean = action_set.pull(config, trials, work, actions, turn)
+                variance = fit.learn(config, trials.fit, work, turn, residual)
+                action_set.observe(config, trials, work, actions, turn, (residual, variance))
 
                 squared_error = double(live * dot(error, error))
                 regret = double(live * (as_lanes(trials.best_reward)[group] - mean))
                 stretch.sums[step, 0] += sum_lanes(squared_error)
                 stretch.sums[step, 1] += sum_lanes(squared_error * squared_error)
                 stretch.sums[step, 2] += sum_lanes(regret)
-                if settings.keeps_moments:
+                if config.keeps_moments:
                     _add_moments(work, residual)
-            if settings.keeps_moments:
+            if config.keeps_moments:
                 _move_moments(work.moments, trials.moments, group)
 
     play.__qualname__ = name

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchband._actions.arms import Arms, as_fixed_arms
-from torchband._base.arithmetic import round_up
 from torchband._estimation.reward_range import BINARY_NOISE_STD
 from torchband._linalg.batched import dot, trials_last
 from torchband._linalg.principal_axes import NEWTON_STEPS
@@ -18,6 +17,7 @@ from torchband._simulation import widths
 from torchband._simulation.fused import scope, state
 from torchband._simulation.fused.lanes import WIDTH
 from torchband._simulation.job import Job
+from torchband._simulation.memory import round_up
 from torchband._worlds.noise import is_kind
 from torchband._worlds.truth import Truth
 
@@ -60,10 +60,10 @@ def distinct_arms(arms: Arms) -> np.ndarray:
     return first[kind.ravel()]
 
 
-def settings(job: Job) -> state.KernelSettings:
+def config(job: Job) -> state.Config:
     oful = job.policy if isinstance(job.policy, OFUL) else OFUL()
     limits = torch.finfo(job.dtype)
-    return state.KernelSettings(
+    return state.Config(
         policy=scope.policy_code(job),
         isotropic=job.isotropic,
         keeps_moments=job.stop is not None,

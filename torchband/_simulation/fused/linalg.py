@@ -136,12 +136,7 @@ def orthogonalize(rows: LaneArray, squares: LaneArray, eps: float, tiny: float) 
 
 @outlined
 def farthest_direction(
-    vector: LaneArray,
-    columns: LaneArray,
-    radius: Lanes,
-    work: Secular,
-    eps: float,
-    tiny: float,
+    vector: LaneArray, columns: LaneArray, radius: Lanes, work: Secular, eps: float, tiny: float
 ) -> None:
     """Replace the centre `vector` by a multiple of the ellipsoid's farthest point.
 

@@ -7,7 +7,7 @@ from numpy import ndarray
 from torchband._simulation.fused.lanes import LaneArray, Lanes
 
 
-class KernelSettings(NamedTuple):
+class Config(NamedTuple):
     policy: int
     isotropic: bool
     keeps_moments: bool

@@ -1,10 +1,10 @@
 """How many trials the fused engine plays at once, and for how many rounds in one call."""
 
-from torchband._base.arithmetic import ceil_div, round_up
 from torchband._policies.lingape import LinGapE
 from torchband._policies.reward_seeking import OFUL
 from torchband._simulation.fused.lanes import WIDTH
 from torchband._simulation.job import Job
+from torchband._simulation.memory import ceil_div, round_up
 from torchband._simulation.streams import BLOCK_TRIALS, CHUNK_ROUNDS
 
 # Costs are in multiply-adds, for one round of one trial.

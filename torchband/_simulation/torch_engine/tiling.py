@@ -1,9 +1,9 @@
 """How many trials the torch engine plays at once."""
 
-from torchband._base.arithmetic import ceil_div, round_up
 from torchband._policies.reward_seeking import OFUL
 from torchband._simulation import memory
 from torchband._simulation.job import Job
+from torchband._simulation.memory import ceil_div, round_up
 from torchband._simulation.streams import BLOCK_TRIALS
 
 # Large enough to hide the cost of a torch call, small enough to stay in the cache.
