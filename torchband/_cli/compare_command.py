@@ -4,13 +4,13 @@ from argparse import Namespace
 
 import numpy as np
 
-import torchband as tb
 from torchband._base import checks
 from torchband._cli import compare_json, compare_text
 from torchband._cli.output import as_json, note, save_figure
 from torchband._cli.tables.log_file import Data, announce_factors, read_data
 from torchband._cli.tables.notes import note_possible_typos
 from torchband._factors.terms import NamedColumns, named_columns
+from torchband.bayes import Comparison, compare
 
 _INTERCEPT = "intercept"
 
@@ -25,7 +25,7 @@ def run(options: Namespace) -> None:
     note_possible_typos(data.settings)
     if options.out is not None:
         options.out.mkdir(parents=True, exist_ok=True)
-    comparison = tb.bayes.compare(
+    comparison = compare(
         columns.x,
         data.y,
         options.regularizer,
@@ -93,33 +93,35 @@ def _check_data(data: Data, columns: NamedColumns, options: Namespace) -> None:
         )
 
 
-def _penalty_decides(comparison: "tb.bayes.Comparison", x: np.ndarray, y: np.ndarray) -> bool:
+def _penalty_decides(comparison: Comparison, x: np.ndarray, y: np.ndarray) -> bool:
     estimate = comparison.estimate
     penalties = comparison.posteriors["exact"].regularizer
     assert penalties is not None
     return bool((penalties * estimate**2).sum() > np.square(y - x @ estimate.numpy()).sum())
 
 
-def _write_figures(comparison: "tb.bayes.Comparison", options: Namespace) -> None:
+def _write_figures(comparison: Comparison, options: Namespace) -> None:
+    from torchband.plot import ellipses, intervals  # slow to import, and needed only with --out
+
     count = len(comparison.names)
     width = 7 + 0.07 * max(map(len, comparison.names))
     height = min(1.8 + 0.35 * count, 100)
     save_figure(
         options.out / "intervals.png",
-        lambda ax: tb.plot.intervals(comparison, ax=ax),
+        lambda ax: intervals(comparison, ax=ax),
         (width, height),
     )
     if count > 1:
-        save_figure(options.out / "ellipses.png", lambda ax: tb.plot.ellipses(comparison, ax=ax))
+        save_figure(options.out / "ellipses.png", lambda ax: ellipses(comparison, ax=ax))
 
 
 def _write_path(columns: NamedColumns, y: np.ndarray, options: Namespace) -> None:
     from matplotlib.figure import Figure  # slow to import, and needed only with --out
 
-    from torchband.plot._path import stacked_panels
+    from torchband.plot._path import regularizer_path, stacked_panels
 
     figure = Figure(layout="constrained")
-    tb.plot.regularizer_path(
+    regularizer_path(
         columns.x,
         y,
         noise_std=options.noise_std,

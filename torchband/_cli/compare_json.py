@@ -65,5 +65,5 @@ def _model(comparison: Comparison, name: str) -> dict[str, Any]:
 
 
 def _numbers(values: Any) -> dict[str, float]:
-    """Of a named tuple of tensors."""
+    """A named tuple of single-element tensors, as a dict of floats."""
     return {key: value.item() for key, value in values._asdict().items()}

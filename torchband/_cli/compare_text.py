@@ -12,12 +12,14 @@ from torchband._base.text import table
 from torchband._cli.tables.log_file import Data
 from torchband._factors.terms import NamedColumns
 from torchband.bayes import Comparison, Posterior
-from torchband.bayes._comparison import is_learnt, penalty, penalty_in_words
+from torchband.bayes._comparison import has_learnt_penalty, penalty, penalty_in_words
 
 _WIDTH = 92
 _MOST_ROWS_LISTED = 20
+# A fit wins if its log density leads by both of these. The standard error of a lead under 4 is
+# unreliable (Sivula, Magnusson, Matamoros and Vehtari, arXiv:2008.10296).
 _CLEAR = 2  # standard errors
-_LEAST_LEAD = 4  # in log density; the standard error of a smaller one is not to be trusted
+_LEAST_LEAD = 4
 _TITLES = {"ridge": "ridge", "evidence": "learnt penalty", "student-t": "robust"}
 
 
@@ -87,7 +89,7 @@ def _posteriors(comparison: Comparison) -> Iterator[str]:
 
 def _posterior_title(comparison: Comparison, name: str, posterior: Posterior) -> str:
     strength = f"penalty {penalty_in_words(posterior)}"
-    if is_learnt(posterior):
+    if has_learnt_penalty(posterior):
         strength = f"learnt {strength}"
     if posterior.df is not None:
         return f"Robust fit ({name}), {strength} (noise scale {posterior.noise_std:.4g})"

@@ -1,8 +1,14 @@
 """Bayesian linear regression on Pyro, with the prior θ ~ N(0, σ²W₀⁻¹) that matches ridge."""
 
-from torchband.bayes._importing import importing_pyro as _importing_pyro
+import torch as _torch
 
-with _importing_pyro():
+# Importing Pyro resets torch's default for validating distributions. Keep the user's.
+_validating = _torch.distributions.Distribution._validate_args
+# Pyro 1.9 looks up `torch.jit.script` as a default that it never uses. Torch 2.16 has none.
+_lacks_script = not hasattr(_torch.jit, "script")
+if _lacks_script:
+    vars(_torch.jit)["script"] = None
+try:
     from torchband.bayes._calibration import Calibration, calibration
     from torchband.bayes._compare import compare
     from torchband.bayes._comparison import Comparison
@@ -10,6 +16,10 @@ with _importing_pyro():
     from torchband.bayes._fit import ConvergenceWarning, fit
     from torchband.bayes._model import model
     from torchband.bayes._posterior import Posterior
+finally:
+    if _lacks_script:
+        del _torch.jit.script
+    _torch.distributions.Distribution.set_default_validate_args(_validating)
 
 __all__ = [
     "Calibration",

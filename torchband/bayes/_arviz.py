@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-_LEAST_SPREAD = 1e-8  # of a row's log likelihood over the draws
+_LEAST_SPREAD = 1e-8  # a row's log likelihood must vary by this much over the draws
 
 
 class MissingArviZError(ImportError):

@@ -11,19 +11,18 @@ from torchband._estimation.confidence import UnboundedSetError, confidence_set
 from torchband._estimation.ellipsoid import Ellipsoid, width
 from torchband._estimation.statistics import SufficientStatistics
 from torchband._linalg.triangular import inverse
-from torchband.bayes import _contest
+from torchband.bayes import _scoring
 from torchband.bayes._comparison import Comparison
-from torchband.bayes._conjugate import Conjugate, determined_summary, solve
+from torchband.bayes._exact import ordinary_fit
 from torchband.bayes._fit import Inference, infer
-from torchband.bayes._least_squares import ordinary
-from torchband.bayes._noise import checked_df
+from torchband.bayes._gaussian import GaussianFit, determined_statistics, solve
 from torchband.bayes._posterior import coefficient_names, in_dtype
-from torchband.bayes._prior import Columns
-from torchband.bayes._regression import Regression, checked_regression
+from torchband.bayes._regression import Columns, Regression, checked_df, checked_regression
 from torchband.bayes._reweighting import reweighted
 
 _METHODS = ("exact", "svi", "mean-field", "nuts")
-_DISCOUNTED = 1 / 3  # a row's weight; at ν = 4, that of a residual of 3.3σ
+# A row counts as discounted below this weight, which at df = 4 means a residual of 3.3σ.
+_DISCOUNTED = 1 / 3
 
 
 @torch.inference_mode(False)
@@ -70,17 +69,17 @@ def compare(
     )
     if regression.feature_names is None and names is not None:
         regression = replace(regression, feature_names=labels)
-    summary = determined_summary(regression)
-    confidence = _confidence_set(regression, summary, noise_std, delta, norm_bound)
+    statistics = determined_statistics(regression)
+    confidence = _confidence_set(regression, statistics, noise_std, delta, norm_bound)
 
-    gaussian = solve(regression, summary)
+    gaussian = solve(regression, statistics)
     exact = infer(regression, gaussian, Inference(method="exact"))
     start = gaussian if df is None else reweighted(regression, df)
     posteriors = {"exact": exact}
     for name, inference in inferences.items():
         posteriors[name] = infer(regression, start, inference)
     robust = None if df is None else posteriors[list(inferences)[-1]]
-    contest = _contest.hold(regression, gaussian, robust)
+    scored = _scoring.score_fits(regression, gaussian, robust)
 
     dtype = regression.dtype
     posteriors = {name: in_dtype(post, dtype) for name, post in posteriors.items()}
@@ -94,18 +93,20 @@ def compare(
         noise_std=exact.noise_std.to(dtype),
         ridge_covariance=ridge_covariance.to(dtype),
         sampling_covariance=sampling_covariance.to(dtype),
-        least_squares=ordinary(summary, noise_std, delta, dtype),
+        least_squares=ordinary_fit(statistics, noise_std, delta, dtype),
         posteriors=posteriors,
         kl=kl,
-        credible_widths={name: _reach(p.ellipsoid(1 - delta)) for name, p in posteriors.items()},
-        confidence_widths=estimate + torch.inf if confidence is None else _reach(confidence),
+        credible_widths={
+            name: _half_widths(p.ellipsoid(1 - delta)) for name, p in posteriors.items()
+        },
+        confidence_widths=estimate + torch.inf if confidence is None else _half_widths(confidence),
         confidence_set=confidence,
         delta=delta,
-        models={name: in_dtype(post, dtype) for name, post in contest.models.items()},
-        scores=contest.scores,
-        differences=contest.differences,
+        models={name: in_dtype(post, dtype) for name, post in scored.models.items()},
+        scores=scored.scores,
+        differences=scored.differences,
         discounted=None if weights is None else weights < _DISCOUNTED,
-        notes=tuple(contest.notes),
+        notes=tuple(scored.notes),
     )
 
 
@@ -118,7 +119,7 @@ def _inferences(
     if df is not None and not wanted:
         wanted = ["nuts"]
     return {
-        name if df is None else f"{_contest.ROBUST}, {name}": Inference(
+        name if df is None else f"{_scoring.ROBUST}, {name}": Inference(
             method="nuts" if name == "nuts" else "svi",
             guide="mean-field" if name == "mean-field" else "full",
             df=df,
@@ -131,14 +132,14 @@ def _inferences(
 
 def _confidence_set(
     regression: Regression,
-    summary: SufficientStatistics,
+    statistics: SufficientStatistics,
     noise_std: float | None,
     delta: float,
     norm_bound: float | None,
 ) -> Ellipsoid | None:
     try:
         region = confidence_set(
-            summary,
+            statistics,
             regression.regularizer,
             noise_std=noise_std,
             delta=delta,
@@ -151,13 +152,13 @@ def _confidence_set(
     return replace(region, feature_names=regression.feature_names)
 
 
-def _covariances(fitted: Conjugate, noise_std: Tensor) -> tuple[Tensor, Tensor]:
+def _covariances(fitted: GaussianFit, noise_std: Tensor) -> tuple[Tensor, Tensor]:
     """σ²W⁻¹ and σ²W⁻¹GW⁻¹."""
     unit_root = inverse(fitted.factor)
     root = unit_root * noise_std[..., None, None]
-    scatter = root @ (fitted.summary.data_factor[..., :-1, :-1] @ unit_root).mT
+    scatter = root @ (fitted.statistics.data_factor[..., :-1, :-1] @ unit_root).mT
     return root @ root.mT, scatter @ scatter.mT
 
 
-def _reach(region: Ellipsoid) -> Tensor:
+def _half_widths(region: Ellipsoid) -> Tensor:
     return width(region.factor, torch.eye(region.center.shape[-1]), region.radius)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchband._base.text import table
 from torchband._estimation.ellipsoid import Ellipsoid
 from torchband._linalg.triangular import diagonal
-from torchband.bayes._least_squares import LeastSquares
+from torchband.bayes._exact import OrdinaryFit
 from torchband.bayes._leave_one_out import Difference, Score
 from torchband.bayes._posterior import Posterior
 
@@ -61,7 +61,7 @@ class Comparison:
     noise_std: Tensor
     ridge_covariance: Tensor
     sampling_covariance: Tensor
-    least_squares: LeastSquares | None
+    least_squares: OrdinaryFit | None
     posteriors: dict[str, Posterior]
     kl: dict[str, Tensor]
     credible_widths: dict[str, Tensor]
@@ -124,7 +124,7 @@ class Comparison:
     def _summary(self, at: tuple[int, ...]) -> str:
         lines = [f"Noise s.d.: {self.noise_std[at]:.6g}"]
         for name, post in self.models.items():
-            if is_learnt(post):
+            if has_learnt_penalty(post):
                 lines.append(f"Learnt penalty, {name}: {penalty_in_words(post, at)}")
         lines += [f"KL({n} || exact): {kl[at]:.2g}" for n, kl in self.kl.items() if n != "exact"]
         if self.confidence_set is None:
@@ -138,14 +138,14 @@ class Comparison:
         return "\n".join(lines)
 
 
-def is_learnt(posterior: Posterior) -> bool:
+def has_learnt_penalty(posterior: Posterior) -> bool:
     return "at_zero" in posterior.diagnostics
 
 
 def penalty(posterior: Posterior, at: tuple[int, ...] = ()) -> float:
     """κ: the learnt one, which may be 0 or infinite, or the largest entry of a given W₀."""
     assert posterior.regularizer is not None
-    if not is_learnt(posterior):
+    if not has_learnt_penalty(posterior):
         return posterior.regularizer.max().item()
     if posterior.diagnostics["at_zero"][at]:
         return 0.0

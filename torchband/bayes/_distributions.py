@@ -1,8 +1,8 @@
-"""The distributions of the model and of its predictions."""
+"""The distributions of the model and of its predictions, and joint draws of θ and σ."""
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyro.distributions as dist
@@ -16,6 +16,7 @@ from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import log_det
 
 _BISECTIONS = 40
+CHAINS = 4
 
 
 class RidgePrior(dist.TorchDistribution):
@@ -77,7 +78,7 @@ class Rewards(dist.Independent):
 
 
 class StudentT(dist.StudentT):
-    """Torch's has no quantiles, which prediction intervals need. These carry no gradient."""
+    """Adds the quantiles that prediction intervals need and torch lacks, without gradients."""
 
     def cdf(self, value: checks.ArrayLike) -> Tensor:
         return self._through(stats.t.cdf, value)
@@ -91,7 +92,7 @@ class StudentT(dist.StudentT):
 
 
 class Mixture(dist.MixtureSameFamily):
-    """Torch's has no quantiles. These carry no gradient."""
+    """Adds the quantiles that torch's mixture lacks, without gradients."""
 
     @torch.no_grad()
     def icdf(self, value: checks.ArrayLike) -> Tensor:
@@ -108,14 +109,58 @@ class Mixture(dist.MixtureSameFamily):
 
 
 def noisy(center: Tensor, scale: Tensor, df: Tensor | float | None) -> Any:
-    """Student-t, or Gaussian for df=None."""
+    """A Student-t distribution about `center`, or a Gaussian one if `df` is None."""
     return dist.Normal(center, scale) if df is None else StudentT(df, center, scale)
 
 
 def equal_mixture(centers: Tensor, scales: Tensor, df: float | None) -> Mixture:
-    """Of `noisy` distributions, along the last axis."""
+    """Mix `noisy` distributions with equal weights along the last axis."""
     return Mixture(dist.Categorical(logits=torch.zeros_like(centers)), noisy(centers, scales, df))
+
+
+def margin_of_error(scale: Tensor, tail: float, dof: Tensor | None) -> Tensor:
+    """What `scale` (*batch, k) times a t or a normal variable exceeds with probability `tail`."""
+    if dof is None:
+        return scale * stats.norm.isf(tail)
+    return scale * scale.new_tensor(stats.t.isf(tail, as_array(dof))).unsqueeze(-1)
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
     return tensor.double().numpy(force=True)
+
+
+class Draws(NamedTuple):
+    """The chains lie end to end along the axis of draws."""
+
+    theta: Tensor
+    """(*batch, draws, d)."""
+    noise_std: Tensor
+    """(*batch, draws)."""
+
+    def to(self, dtype: torch.dtype) -> "Draws":
+        return Draws(self.theta.to(dtype), self.noise_std.to(dtype))
+
+    def by_chain(self) -> dict[str, np.ndarray]:
+        """Arrays whose first axes are (chain, draw), as ArviZ wants. A known σ is left out."""
+        variables = {"theta": self.theta.movedim(-2, 0)}
+        if (self.noise_std != self.noise_std[..., :1]).any():
+            variables["noise_std"] = self.noise_std.movedim(-1, 0)
+        return {
+            name: values.unflatten(0, (CHAINS, -1)).numpy(force=True).copy()
+            for name, values in variables.items()
+        }
+
+
+def conjugate_draws(
+    mean: Tensor, root: Tensor, noise_std: Tensor, dof: Tensor | None, count: int
+) -> Draws:
+    """σ = c · noise_std and θ = mean + c · root z, with 1/c² ~ χ²(ν)/ν, or c = 1 for a known σ."""
+    if dof is None:
+        stretch = noise_std.new_ones(*noise_std.shape, count)
+    else:
+        precision = torch.distributions.Gamma(dof / 2, dof / 2).sample((count,))
+        stretch = precision.rsqrt().movedim(0, -1)
+    normals = mean.new_empty(*stretch.shape, mean.shape[-1]).normal_()
+    with full_precision(mean.device):
+        theta = mean.unsqueeze(-2) + stretch.unsqueeze(-1) * (normals @ root.mT)
+    return Draws(theta, stretch * noise_std.unsqueeze(-1))

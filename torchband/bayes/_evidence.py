@@ -4,9 +4,9 @@ Project the unpenalised columns out of the others and out of y. Let sᵢ be the 
 what is left, zᵢ the parts of y along them, and m the rows less the unpenalised columns. Then
 
     Q(κ) = residual + Σ zᵢ² κ/(κ + sᵢ²)         is the least ridge objective, and
-    −2 log p(y | κ) = Σ log(1 + sᵢ²/κ) + misfit(Q) + a constant,
+    −2 log p(y | κ) = Σ log(1 + sᵢ²/κ) + deviance(Q) + a constant,
 
-with misfit(Q) = Q/σ² for a known σ, (m + 2a) log(Q + 2b) for the prior σ² ~ IG(a, b), and
+with deviance(Q) = Q/σ² for a known σ, (m + 2a) log(Q + 2b) for the prior σ² ~ IG(a, b), and
 m log Q for the default prior. So after one SVD, each κ costs O(d).
 """
 
@@ -17,23 +17,23 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchband._base import checks
+from torchband._estimation.conjugate import InverseGamma, Noise, noise_variance
 from torchband._linalg.triangular import triangularize
-from torchband.bayes._noise import InverseGamma, Noise, noise_variance
 
 _EPSILON = torch.finfo(torch.float64).eps
-_FAR = 1e8  # a κ this far beyond every sᵢ² shrinks by all or nothing, to one part in _FAR
+_FAR = 1e8  # a κ this many times above or below every sᵢ² acts as ∞ or 0, to eight digits
 _GRID_POINTS = 256
 _POINTS_AT_ONCE = 32  # bounds the memory of a large batch
 _BISECTIONS = 40
-_TIE = 1e-10  # for each row: log evidences this close differ by rounding alone
+_TIE = 1e-10  # log evidences within this much for each row differ by rounding alone
 
 
 class NothingToLearnError(ValueError):
     """Every κ has the same evidence."""
 
 
-class Choice(NamedTuple):
-    """Each field is (*batch,). At a limit, κ is a finite one that gives the limit's fit."""
+class LearntPenalty(NamedTuple):
+    """Each field is (*batch,). For a best κ of 0 or ∞, `strength` is a finite κ with that fit."""
 
     strength: Tensor
     at_zero: Tensor
@@ -50,7 +50,7 @@ class Spectrum(NamedTuple):
     values: Tensor
     """(*batch, p): s, largest first, and 0 where it is mere rounding."""
     parts: Tensor
-    """(*batch, p): z, likewise."""
+    """(*batch, p): z, and 0 where it is mere rounding."""
     residual: Tensor
     """(*batch,), and 0 where it is mere rounding."""
     rows: Tensor
@@ -91,12 +91,12 @@ class Spectrum(NamedTuple):
         ratios = self.values.square() / strength.unsqueeze(-1)
         objective = self.residual + (self.parts.square() / (1 + ratios)).sum(-1)
         if noise is None:
-            misfit = self.rows * objective.log()
+            deviance = self.rows * objective.log()
         elif isinstance(noise, InverseGamma):
-            misfit = (self.rows + 2 * noise.shape) * (objective + 2 * noise.scale).log()
+            deviance = (self.rows + 2 * noise.shape) * (objective + 2 * noise.scale).log()
         else:
-            misfit = (objective - self.residual) / noise**2
-        return -(ratios.log1p().sum(-1) + misfit) / 2
+            deviance = (objective - self.residual) / noise**2
+        return -(ratios.log1p().sum(-1) + deviance) / 2
 
     def rises(self, strength: Tensor, noise: Noise | None) -> Tensor:
         """Whether the evidence grows with κ. Its slope in log κ is (γ − κ‖θ̂‖²/σ²)/2."""
@@ -115,8 +115,8 @@ class Spectrum(NamedTuple):
         return squares.where(squares > 0, torch.inf).amin(-1), squares.amax(-1)
 
 
-def choose(spectrum: Spectrum, noise: Noise | None) -> Choice:
-    """The evidence may have several peaks, so a grid finds the highest and bisection its top."""
+def learn_penalty(spectrum: Spectrum, noise: Noise | None) -> LearntPenalty:
+    """The best κ. The evidence may have several peaks, so a grid comes before the bisection."""
     least, largest = spectrum.extremes
     _require_information(largest > 0, "the penalised columns add nothing to the others")
     if noise is None:
@@ -140,20 +140,20 @@ def choose(spectrum: Spectrum, noise: Noise | None) -> Choice:
     at_infinity = ties[-1]
     at_zero = ties[0] & ~at_infinity
     strength = torch.where(at_zero, least / _FAR, peak.exp())
-    return Choice(torch.where(at_infinity, largest * _FAR, strength), at_zero, at_infinity)
+    return LearntPenalty(torch.where(at_infinity, largest * _FAR, strength), at_zero, at_infinity)
 
 
-def limit_messages(choice: Choice) -> list[str]:
+def limit_messages(learnt: LearntPenalty) -> list[str]:
     """What to tell a user whose optimum is at 0 or at infinity."""
     messages = []
-    if choice.at_zero.any():
+    if learnt.at_zero.any():
         messages.append(
-            f"the evidence is largest at κ = 0{which_problems(choice.at_zero)}: the rows can be "
+            f"the evidence is largest at κ = 0{which_problems(learnt.at_zero)}: the rows can be "
             "fitted exactly, and the intervals allow for no noise; give the noise's size"
         )
-    if choice.at_infinity.any():
+    if learnt.at_infinity.any():
         messages.append(
-            f"the evidence is largest at κ = infinity{which_problems(choice.at_infinity)}: the "
+            f"the evidence is largest at κ = infinity{which_problems(learnt.at_infinity)}: the "
             "rows show no effect of the penalised columns, so their coefficients and intervals "
             "shrink to 0, which does not prove that there is none; a fixed regularizer shows "
             "how large it could be"

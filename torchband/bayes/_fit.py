@@ -1,4 +1,4 @@
-"""The front door of the Bayesian fits."""
+"""`fit`, which hands a regression to the exact solution, to SVI or to NUTS."""
 
 import math
 import warnings
@@ -15,20 +15,18 @@ from torchband._base.progress import progress_bar
 from torchband._base.random import borrowed_global_generator
 from torchband._linalg.batched import full_precision
 from torchband.bayes import _nuts, _svi
-from torchband.bayes._conjugate import Conjugate, solve
-from torchband.bayes._draws import CHAINS, Draws
+from torchband.bayes._distributions import CHAINS, Draws
 from torchband.bayes._evidence import limit_messages, which_problems
 from torchband.bayes._exact import exact_posterior
-from torchband.bayes._model import Problem
-from torchband.bayes._noise import checked_df
+from torchband.bayes._gaussian import GaussianFit, solve
+from torchband.bayes._model import JointModel
 from torchband.bayes._posterior import (
     Posterior,
     in_dtype,
     independent_draws,
     require_finite_covariance,
 )
-from torchband.bayes._prior import Columns
-from torchband.bayes._regression import Regression, checked_regression
+from torchband.bayes._regression import Columns, Regression, checked_df, checked_regression
 from torchband.bayes._reweighting import reweighted, row_weight
 
 _DRAWS_AT_ONCE = 16  # bounds the memory of a long table
@@ -117,14 +115,14 @@ def fit(
     return in_dtype(infer(regression, fitted, inference), regression.dtype)
 
 
-def infer(regression: Regression, fitted: Conjugate, inference: Inference) -> Posterior:
+def infer(regression: Regression, fitted: GaussianFit, inference: Inference) -> Posterior:
     """The posterior in float64, with its warnings. `fitted` is reweighted for Student-t noise."""
     if inference.method == "exact":
         posterior = exact_posterior(fitted, regression.noise)
     else:
         with _isolated(inference.seed, regression.x.device):
             posterior = _approximate(regression, fitted, inference)
-    messages = [] if fitted.choice is None else limit_messages(fitted.choice)
+    messages = [] if fitted.learnt is None else limit_messages(fitted.learnt)
     if inference.method != "exact" and not posterior.diagnostics["converged"].all():
         failed = which_problems(~posterior.diagnostics["converged"])
         remedy = _svi.REMEDY if inference.method == "svi" else _nuts.REMEDY
@@ -134,29 +132,31 @@ def infer(regression: Regression, fitted: Conjugate, inference: Inference) -> Po
     return labelled(posterior, regression, fitted)
 
 
-def labelled(posterior: Posterior, regression: Regression, fitted: Conjugate) -> Posterior:
-    """With the columns' names, and the penalty that was given or learnt."""
+def labelled(posterior: Posterior, regression: Regression, fitted: GaussianFit) -> Posterior:
+    """Add the columns' names to a posterior, and the penalty that was given or learnt."""
     posterior = replace(posterior, feature_names=regression.feature_names)
-    if fitted.choice is None:
+    if fitted.learnt is None:
         return replace(posterior, regularizer=regression.given)
-    limits = {"at_zero": fitted.choice.at_zero, "at_infinity": fitted.choice.at_infinity}
+    limits = {"at_zero": fitted.learnt.at_zero, "at_infinity": fitted.learnt.at_infinity}
     diagnostics = posterior.diagnostics | limits
-    return replace(posterior, regularizer=fitted.choice.strength, diagnostics=diagnostics)
+    return replace(posterior, regularizer=fitted.learnt.strength, diagnostics=diagnostics)
 
 
-def _approximate(regression: Regression, fitted: Conjugate, inference: Inference) -> Posterior:
+def _approximate(regression: Regression, fitted: GaussianFit, inference: Inference) -> Posterior:
     noise = fitted.default_noise() if regression.noise is None else regression.noise
-    require_finite_covariance(fitted.freedom(noise))
+    require_finite_covariance(fitted.degrees_of_freedom(noise))
     # Copies, as autograd cannot save tensors that the caller made in inference mode.
-    problem = Problem(regression.x.clone(), regression.y.clone(), fitted.prior, noise, inference.df)
+    joint = JointModel(
+        regression.x.clone(), regression.y.clone(), fitted.prior, noise, inference.df
+    )
     with progress_bar("SVI", inference.steps, inference.progress) as bar:
         mean_field = inference.guide == "mean-field"
-        result = _svi.optimize(problem, fitted, mean_field, inference.steps, bar)
+        result = _svi.optimize(joint, fitted, mean_field, inference.steps, bar)
     length = math.ceil(inference.draws / CHAINS)
     if inference.method == "svi":
-        posterior = _svi.posterior(problem, result)
+        posterior = _svi.posterior(joint, result)
     else:
-        posterior = _nuts.posterior(problem, result.guide, length, inference.progress)
+        posterior = _nuts.posterior(joint, result.guide, length, inference.progress)
     if inference.df is None:
         return posterior
     draws = posterior._draws or independent_draws(posterior, CHAINS * length)
@@ -188,5 +188,5 @@ def _isolated(seed: int, device: torch.device) -> Iterator[None]:
         ):
             yield
     finally:
-        # Pyro puts back its own idea of this flag, which may not have been torch's.
+        # On leaving, Pyro sets torch's flag to its own, which may differ from the user's.
         torch.distributions.Distribution.set_default_validate_args(validating)

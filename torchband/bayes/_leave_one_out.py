@@ -7,16 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchband._estimation.conjugate import InverseGamma, noise_variance
 from torchband._estimation.ellipsoid import predict, width
 from torchband.bayes import _arviz
-from torchband.bayes._conjugate import Conjugate
-from torchband.bayes._distributions import as_array, noisy
-from torchband.bayes._draws import CHAINS
-from torchband.bayes._noise import InverseGamma, noise_variance
+from torchband.bayes._distributions import CHAINS, as_array, noisy
+from torchband.bayes._gaussian import GaussianFit
 from torchband.bayes._posterior import Posterior
 from torchband.bayes._regression import Regression
 
-LEAST_SLACK = 1e-10  # a leverage nearer to 1 means that the other rows say nothing of this one
+# The other rows say nothing about a row whose leverage is this close to 1.
+LEVERAGE_MARGIN = 1e-10
 _ROWS_AT_ONCE = 4096  # bounds the memory of rows × draws
 
 
@@ -46,21 +46,21 @@ class Difference(NamedTuple):
     log_density_stderr: Tensor
 
 
-def closed_form(regression: Regression, fitted: Conjugate) -> LeftOut:
+def closed_form(regression: Regression, fitted: GaussianFit) -> LeftOut:
     """What a refit without each row would predict, at the same W₀.
 
     For a residual r and a leverage h = xᵀW⁻¹x, the error is r/(1 − h), its variance is
     σ²/(1 − h), and the ridge objective of the other rows is less by r²/(1 − h).
     """
     residual = regression.y - predict(fitted.mean, regression.x)
-    slack = 1 - width(fitted.factor, regression.x).square()
-    predictable = slack > LEAST_SLACK
-    slack = slack.where(predictable, 1.0)
-    error = residual / slack
+    residual_share = 1 - width(fitted.factor, regression.x).square()
+    predictable = residual_share > LEVERAGE_MARGIN
+    residual_share = residual_share.where(predictable, 1.0)
+    error = residual / residual_share
 
     noise = regression.noise
     if isinstance(noise, float):
-        predictive = noisy(torch.zeros_like(error), noise * slack.rsqrt(), None)
+        predictive = noisy(torch.zeros_like(error), noise * residual_share.rsqrt(), None)
         return LeftOut(error, predictive.log_prob(error), predictable)
     assert not isinstance(noise, InverseGamma)  # `compare` takes no noise_prior
     rows = fitted.informative_rows.unsqueeze(-1)
@@ -68,8 +68,8 @@ def closed_form(regression: Regression, fitted: Conjugate) -> LeftOut:
     # The subtraction cannot tell a value below the objective's rounding from 0.
     others = (objective - residual * error).clamp_min(objective * torch.finfo(error.dtype).eps)
     variance = noise_variance(None, others, (rows - 1).clamp_min(1))
-    # The default prior adds a row's worth of freedom to that of the other rows.
-    predictive = noisy(torch.zeros_like(error), (variance / slack).sqrt(), rows)
+    # The default prior adds one degree of freedom to those of the other rows.
+    predictive = noisy(torch.zeros_like(error), (variance / residual_share).sqrt(), rows)
     return LeftOut(error, predictive.log_prob(error), predictable & (rows > 1))
 
 

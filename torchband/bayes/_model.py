@@ -9,13 +9,18 @@ import torch
 from torch import Tensor
 
 from torchband._base import checks, labelled
-from torchband._estimation.regularizer import Regularizer
+from torchband._estimation.conjugate import InverseGamma, Noise
+from torchband._estimation.regularizer import Regularizer, in_feature_order
 from torchband._linalg.batched import full_precision
-from torchband.bayes._conjugate import solve
 from torchband.bayes._distributions import Rewards, RidgePrior
-from torchband.bayes._noise import InverseGamma, Noise, checked_df, checked_noise
-from torchband.bayes._prior import Prior, given_regularizer, is_learnt
-from torchband.bayes._regression import checked_regression
+from torchband.bayes._gaussian import solve
+from torchband.bayes._regression import (
+    Prior,
+    checked_df,
+    checked_noise,
+    checked_regression,
+    is_learnt,
+)
 from torchband.bayes._reweighting import reweighted
 
 
@@ -40,7 +45,7 @@ def model(
         raise ValueError(
             "regularizer must hold numbers in the model, got 'evidence'; learn κ once, with `fit`"
         )
-    matrix = given_regularizer(regularizer, labelled.column_names(x))
+    matrix = in_feature_order(regularizer, labelled.column_names(x)).detach()
     observed = y is not None
     if not observed:
         x = checks.real_tensor("x", x)
@@ -51,7 +56,7 @@ def model(
     if noise is None:
         noise = _default_noise(x, y, matrix, df)
     prior = Prior(Regularizer.parse(matrix, x.shape[-1]))
-    return Problem(x, y if observed else None, prior, noise, df).model()
+    return JointModel(x, y if observed else None, prior, noise, df).model()
 
 
 def _default_noise(x: Tensor, y: Tensor, regularizer: Tensor, df: float | None) -> InverseGamma:
@@ -62,15 +67,15 @@ def _default_noise(x: Tensor, y: Tensor, regularizer: Tensor, df: float | None) 
     return noise._replace(scale=noise.scale.to(x.dtype))
 
 
-class Problem(NamedTuple):
-    """The model's arguments, checked once."""
+class JointModel(NamedTuple):
+    """The joint distribution of σ², θ and y, from arguments that have been checked."""
 
     x: Tensor
     y: Tensor | None
     prior: Prior
     noise: Noise
     df: float | None
-    """Of Student-t noise, and None for Gaussian noise."""
+    """The degrees of freedom of Student-t noise, or None for Gaussian noise."""
 
     def model(self) -> Tensor:
         with self.plates():
@@ -95,7 +100,7 @@ class Problem(NamedTuple):
             stack.enter_context(pyro.plate(f"batch_{axis}", size, dim=axis - len(batch)))
         return stack
 
-    def entry(self, at: tuple[int, ...]) -> "Problem":
+    def entry(self, at: tuple[int, ...]) -> "JointModel":
         """One problem of the batch."""
         noise = self.noise
         if isinstance(noise, InverseGamma):

@@ -1,6 +1,7 @@
 """Pyro's NUTS on the model, in the coordinates that a fitted guide makes nearly standard.
 
-The guide only speeds up mixing. The chain's target is the model's own posterior.
+NUTS is the No-U-Turn Sampler of Hoffman and Gelman (2014). The guide only speeds up its mixing:
+the chains' target is the model's own posterior.
 """
 
 import itertools
@@ -14,13 +15,13 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchband._base.progress import progress_bar
-from torchband.bayes._draws import CHAINS, Draws
+from torchband._estimation.conjugate import InverseGamma
+from torchband.bayes._distributions import CHAINS, Draws
 from torchband.bayes._guide import Guide
-from torchband.bayes._model import Problem
-from torchband.bayes._noise import InverseGamma
+from torchband.bayes._model import JointModel
 from torchband.bayes._posterior import Posterior, SampledPosterior, factor_from_root
 
-_WARMUP = 40  # it has only the step size to learn
+_WARMUP = 40  # short, since only the step size is adapted
 _LARGEST_R_HAT = 1.05
 _SMALLEST_ESS = 100
 REMEDY = (
@@ -37,14 +38,14 @@ class _Chains(NamedTuple):
     divergences: Tensor
 
 
-def posterior(problem: Problem, guide: Guide, length: int, progress: bool | None) -> Posterior:
+def posterior(joint: JointModel, guide: Guide, length: int, progress: bool | None) -> Posterior:
     """From `CHAINS` chains of `length` draws, for each problem in turn."""
-    batch = problem.x.shape[:-2]
+    batch = joint.x.shape[:-2]
     results = []
     with progress_bar("NUTS", batch.numel() * CHAINS * (_WARMUP + length), progress) as bar:
         for at in itertools.product(*map(range, batch)):
             own_guide = Guide(*(part[at] for part in guide))
-            results.append(_sample(problem.entry(at), own_guide, length, bar))
+            results.append(_sample(joint.entry(at), own_guide, length, bar))
     fields = zip(*results, strict=True)
     chains = _Chains(*(torch.stack(parts).reshape(batch + parts[0].shape) for parts in fields))
 
@@ -66,16 +67,16 @@ def posterior(problem: Problem, guide: Guide, length: int, progress: bool | None
     )
 
 
-def _sample(problem: Problem, guide: Guide, length: int, bar: tqdm) -> _Chains:
+def _sample(joint: JointModel, guide: Guide, length: int, bar: tqdm) -> _Chains:
     dim = len(guide.mean)
-    unknown_noise = isinstance(problem.noise, InverseGamma)
+    unknown_noise = isinstance(joint.noise, InverseGamma)
 
     def sites(point: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         return guide.sites(point[..., :dim], point[..., dim] if unknown_noise else None)
 
     def potential(parameters: dict[str, Tensor]) -> Tensor:
         values, log_jacobian = sites(parameters["point"])
-        trace = poutine.trace(poutine.condition(problem.model, values)).get_trace()
+        trace = poutine.trace(poutine.condition(joint.model, values)).get_trace()
         return -trace.log_prob_sum() - log_jacobian
 
     chains = []

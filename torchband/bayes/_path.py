@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from torchband.bayes._conjugate import determined_summary, spectrum_of
-from torchband.bayes._evidence import Choice, Spectrum, choose
-from torchband.bayes._leave_one_out import LEAST_SLACK
+from torchband.bayes._evidence import LearntPenalty, Spectrum, learn_penalty
+from torchband.bayes._gaussian import determined_statistics, spectrum_of
+from torchband.bayes._leave_one_out import LEVERAGE_MARGIN
 from torchband.bayes._regression import Regression
 
 _POINTS = 120
 _MARGIN = 100.0  # how far κ runs beyond the sᵢ², between which the coefficients shrink
 
 
-class Path(NamedTuple):
+class PenaltyPath(NamedTuple):
     strengths: Tensor
     """(k,): κ, rising."""
     coefficients: Tensor
@@ -24,29 +24,29 @@ class Path(NamedTuple):
     """(k,), less its largest value."""
     error: Tensor | None
     """(k,): the root of the mean squared leave-one-out error. None if no row has one."""
-    choice: Choice
+    learnt: LearntPenalty
 
 
-def along_strengths(regression: Regression) -> Path:
-    """For one problem whose κ is to be learnt."""
-    spectrum = spectrum_of(determined_summary(regression), regression.penalized)
-    choice = choose(spectrum, regression.noise)
+def along_strengths(regression: Regression) -> PenaltyPath:
+    """The path of a single problem whose κ is to be learnt."""
+    spectrum = spectrum_of(determined_statistics(regression), regression.penalized)
+    learnt = learn_penalty(spectrum, regression.noise)
     marks = torch.stack(spectrum.extremes)
-    if not (choice.at_zero or choice.at_infinity):
-        marks = torch.cat([marks, choice.strength.unsqueeze(0)])
+    if not (learnt.at_zero or learnt.at_infinity):
+        marks = torch.cat([marks, learnt.strength.unsqueeze(0)])
     lowest = (marks.min() / _MARGIN).log10().item()
     highest = (marks.max() * _MARGIN).log10().item()
     strengths = torch.logspace(lowest, highest, _POINTS, dtype=marks.dtype, device=marks.device)
 
     precisions = spectrum.values.square() + strengths.unsqueeze(-1)
     along_axes = spectrum.values * spectrum.parts / precisions
-    top = spectrum.log_evidence(choice.strength, regression.noise)
-    return Path(
+    top = spectrum.log_evidence(learnt.strength, regression.noise)
+    return PenaltyPath(
         strengths=strengths,
         coefficients=along_axes @ spectrum.axes.T,
         log_evidence=spectrum.log_evidence(strengths, regression.noise) - top,
         error=_errors(regression, spectrum, along_axes, precisions),
-        choice=choice,
+        learnt=learnt,
     )
 
 
@@ -60,14 +60,14 @@ def _errors(
     basis = solve_triangular(factor[:free, :free], regression.x[:, ~mask], upper=True, left=False)
     rotated = (regression.x[:, mask] - basis @ factor[:free, free:-1]) @ spectrum.axes
     targets = regression.y - basis @ factor[:free, -1]
-    free_slack = 1 - basis.square().sum(-1)
-    predictable = free_slack > LEAST_SLACK
+    unpenalized_share = 1 - basis.square().sum(-1)
+    predictable = unpenalized_share > LEVERAGE_MARGIN
     if not predictable.any():
         return None
     squares = rotated.square()
     errors = []
     for coefficients, precision in zip(along_axes, precisions, strict=True):
-        slack = free_slack - squares @ precision.reciprocal()
-        left_out = (targets - rotated @ coefficients) / slack
+        residual_share = unpenalized_share - squares @ precision.reciprocal()
+        left_out = (targets - rotated @ coefficients) / residual_share
         errors.append(left_out[predictable].square().mean().sqrt())
     return torch.stack(errors)

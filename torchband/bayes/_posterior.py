@@ -17,8 +17,15 @@ from torchband._estimation.ellipsoid import Ellipsoid, predict, width
 from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import inverse, log_det, triangularize
 from torchband.bayes import _arviz
-from torchband.bayes._distributions import as_array, equal_mixture, noisy
-from torchband.bayes._draws import CHAINS, Draws, conjugate_draws
+from torchband.bayes._distributions import (
+    CHAINS,
+    Draws,
+    as_array,
+    conjugate_draws,
+    equal_mixture,
+    margin_of_error,
+    noisy,
+)
 
 _DRAWS_FOR_ARVIZ = 1000 * CHAINS
 
@@ -54,13 +61,13 @@ class Posterior:
     row_weights: Tensor | None = None
     _factor: Tensor
     """Upper triangular; the scale matrix is (factorᵀ factor)⁻¹."""
-    _freedom: Tensor | None = None
-    """None for a Gaussian."""
+    _dof: Tensor | None = None
+    """The degrees of freedom of the posterior itself, or None if it is Gaussian."""
     _draws: Draws | None = None
-    """Where predictions have no closed form."""
+    """Kept where predictions have no closed form."""
     _log_evidence: Tensor | None = None
     _no_evidence: str = "it is exact only for method='exact'"
-    """The reason, should there be none."""
+    """Why `_log_evidence` is None, for the error message."""
 
     @property
     def covariance(self) -> Tensor:
@@ -85,9 +92,9 @@ class Posterior:
     def distribution(self) -> Distribution:
         """As a `torch.distributions` object; after NUTS, the Gaussian with the draws' moments."""
         scale_tril = triangularize(inverse(self._factor).mT).mT
-        if self._freedom is None:
+        if self._dof is None:
             return dist.MultivariateNormal(self.mean, scale_tril=scale_tril)
-        return dist.MultivariateStudentT(self._freedom, self.mean, scale_tril)
+        return dist.MultivariateStudentT(self._dof, self.mean, scale_tril)
 
     def sample(self, n: int, *, seed: int | None = None) -> Tensor:
         """(n, *batch, d), from torch's global generator, or from `seed` and leaving that alone."""
@@ -113,7 +120,11 @@ class Posterior:
             centers = predict(self._draws.theta.movedim(-2, 0), x).movedim(0, -1)
             return equal_mixture(centers, self._draws.noise_std[(*per_row, slice(None))], self.df)
         scale = torch.hypot(width(self._factor, x), self.noise_std[per_row])
-        return noisy(center, scale, None if self._freedom is None else self._freedom[per_row])
+        return noisy(
+            center,
+            scale,
+            None if self._dof is None else self._dof[per_row],
+        )
 
     def kl(self, other: "Posterior") -> Tensor:
         """(*batch,): KL(self ‖ other) between the Gaussians with their means and covariances."""
@@ -153,10 +164,10 @@ class Posterior:
 
     @property
     def _covariance_factor(self) -> Tensor:
-        if self._freedom is None:
+        if self._dof is None:
             return self._factor
-        require_finite_covariance(self._freedom)
-        return self._factor * (1 - 2 / self._freedom).sqrt()[..., None, None]
+        require_finite_covariance(self._dof)
+        return self._factor * (1 - 2 / self._dof).sqrt()[..., None, None]
 
     def _generator(self, seed: int | None) -> Any:
         if seed is None:
@@ -170,18 +181,14 @@ class Posterior:
         return self.distribution.sample((n,))
 
     def _interval(self, tail: float) -> tuple[Tensor, Tensor]:
-        if self._freedom is None:
-            quantile = stats.norm.isf(tail)
-        else:
-            quantile = stats.t.isf(tail, as_array(self._freedom))
-        reach = self._per_problem(quantile).unsqueeze(-1) * inverse(self._factor).norm(dim=-1)
-        return self.mean - reach, self.mean + reach
+        margin = margin_of_error(inverse(self._factor).norm(dim=-1), tail, self._dof)
+        return self.mean - margin, self.mean + margin
 
     def _radius(self, level: float) -> Tensor:
         dim = self.mean.shape[-1]
-        if self._freedom is None:
+        if self._dof is None:
             return self._per_problem(stats.chi2.ppf(level, dim) ** 0.5)
-        return self._per_problem((dim * stats.f.ppf(level, dim, as_array(self._freedom))) ** 0.5)
+        return self._per_problem((dim * stats.f.ppf(level, dim, as_array(self._dof))) ** 0.5)
 
     def _per_problem(self, values: Any) -> Tensor:
         return self.mean.new_tensor(values).expand(self.mean.shape[:-1])
@@ -196,7 +203,7 @@ class SampledPosterior(Posterior):
 
     def _sample(self, n: int) -> Tensor:
         draws = self._draws.theta.movedim(-2, 0)
-        # Without replacement for as long as the draws last.
+        # No draw is repeated unless more are asked for than NUTS kept.
         return draws[torch.randperm(max(n, len(draws)), device=draws.device)[:n] % len(draws)]
 
     def _interval(self, tail: float) -> tuple[Tensor, Tensor]:
@@ -216,7 +223,7 @@ def covariance_root(posterior: Posterior) -> Tensor:
 
 def independent_draws(posterior: Posterior, count: int) -> Draws:
     root = inverse(posterior._factor)
-    return conjugate_draws(posterior.mean, root, posterior.noise_std, posterior._freedom, count)
+    return conjugate_draws(posterior.mean, root, posterior.noise_std, posterior._dof, count)
 
 
 def in_dtype(posterior: Posterior, dtype: torch.dtype) -> Posterior:
@@ -237,10 +244,10 @@ def coefficient_names(names: Sequence[str] | None, dim: int) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
-def require_finite_covariance(freedom: Tensor) -> None:
-    if not checks.holds(freedom > 2):
+def require_finite_covariance(dof: Tensor | None) -> None:
+    if dof is not None and not checks.holds(dof > 2):
         raise ValueError(
-            f"the posterior's covariance is infinite: it is Student-t with {freedom.min():g} "
+            f"the posterior's covariance is infinite: it is Student-t with {dof.min():g} "
             "degrees of freedom, and needs more than 2; add rows or give the noise's size"
         )
 

@@ -1,8 +1,8 @@
 """A quick robust fit, which gives the Student-t model its κ, its default prior and its start.
 
-Student-t noise is N(0, σ²/wᵢ) with wᵢ ~ Gamma(ν/2, ν/2). Variational EM takes turns at the
-conjugate fit with weights E[wᵢ], and at E[wᵢ] = (ν + 1)/(ν + E[rᵢ²/σ²]) for the residuals rᵢ.
-Each turn raises a lower bound on the evidence.
+Student-t noise is N(0, σ²/wᵢ) with wᵢ ~ Gamma(ν/2, ν/2). Variational EM alternates between the
+conjugate fit with weights E[wᵢ], and E[wᵢ] = (ν + 1)/(ν + E[rᵢ²/σ²]) for the residuals rᵢ. Each
+iteration raises a lower bound on the evidence (Tipping and Lawrence, Neurocomputing 69, 2005).
 """
 
 import torch
@@ -11,12 +11,12 @@ from torch import Tensor
 from torchband._base import checks
 from torchband._estimation.ellipsoid import predict, width
 from torchband._estimation.statistics import sufficient_statistics
-from torchband.bayes._conjugate import Conjugate, solve
+from torchband.bayes._gaussian import GaussianFit, solve
 from torchband.bayes._regression import Regression
 
-_MOST_TURNS = 500
+_MOST_ITERATIONS = 500
 _TOLERANCE = 1e-4  # on the change in a log weight
-_COLLAPSING = 0.01  # a change this large in the last turn means that σ is still on its way to 0
+_COLLAPSING = 0.01  # a change this large in the last iteration means that σ is tending to 0
 _LEAST_WEIGHT = 1e-200
 _LEAST_NOISE = 1e-13  # relative to the size of y; below it, residuals are rounding
 
@@ -26,13 +26,13 @@ def row_weight(squared_residual: Tensor, df: float) -> Tensor:
     return (df + 1) / (df + squared_residual)
 
 
-def reweighted(regression: Regression, df: float) -> Conjugate:
+def reweighted(regression: Regression, df: float) -> GaussianFit:
     x, y, noise = regression.x, regression.y, regression.noise
     fitted = solve(regression)
     if noise is None:
         fitted.default_noise()  # refuses rows that say nothing of σ
     weights = torch.ones_like(y)
-    for _ in range(_MOST_TURNS):
+    for _ in range(_MOST_ITERATIONS):
         variance = fitted.variance(noise).unsqueeze(-1)
         squares = (y - predict(fitted.mean, x)).square() / variance
         updated = row_weight(squares + width(fitted.factor, x).square(), df)
@@ -44,8 +44,10 @@ def reweighted(regression: Regression, df: float) -> Conjugate:
         if noise is None:
             above_rounding = variance.sqrt() > _LEAST_NOISE * (roots * y).abs()
             _require_noise(above_rounding & (weights > _LEAST_WEIGHT))
-        summary = sufficient_statistics(roots.unsqueeze(-1) * x, roots * y, regression.regularizer)
-        fitted = solve(regression, summary)
+        statistics = sufficient_statistics(
+            roots.unsqueeze(-1) * x, roots * y, regression.regularizer
+        )
+        fitted = solve(regression, statistics)
     if noise is None:
         _require_noise(change < _COLLAPSING)
     return fitted

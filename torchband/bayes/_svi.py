@@ -2,7 +2,8 @@
 
 Each step differentiates the ELBO in the coordinates that the current guide makes standard, so
 the units and correlations of the features set no learning rate. Every problem in a batch has a
-guide of its own. The update is the Gaussian one of Khan and Lin (2017).
+guide of its own. The update is the Gaussian one of Khan and Lin (2017), "Conjugate-computation
+variational inference".
 
 With Gaussian noise a few particles give the gradient almost exactly. With Student-t noise they
 do not, so more are drawn, once: the steps then settle, where fresh ones would keep them moving.
@@ -14,11 +15,16 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchband.bayes._conjugate import Conjugate
-from torchband.bayes._elbo import LEAST_CURVATURE, Derivatives, draw_particles, local_derivatives
-from torchband.bayes._guide import Guide
-from torchband.bayes._model import Problem
-from torchband.bayes._noise import InverseGamma
+from torchband._estimation.conjugate import InverseGamma
+from torchband.bayes._gaussian import GaussianFit
+from torchband.bayes._guide import (
+    LEAST_CURVATURE,
+    Derivatives,
+    Guide,
+    draw_particles,
+    local_derivatives,
+)
+from torchband.bayes._model import JointModel
 from torchband.bayes._posterior import Posterior, factor_from_root
 
 REMEDY = "raise steps, or use method='nuts'"
@@ -30,10 +36,11 @@ _FEWEST_PAIRS = 4
 # More rows make the posterior more nearly Gaussian, so they need fewer particles.
 _ROBUST_PAIRS_TIMES_ROWS = 16_384
 _MOST_ROBUST_PAIRS = 256
-_LEAST_ROBUST_FREEDOM = 3  # gives about the guide's own covariance where its log σ² is widest
+# With these degrees of freedom, the widest guide for log σ² keeps about its own covariance.
+_LEAST_ROBUST_DF = 3
 
 
-class Result(NamedTuple):
+class FittedGuide(NamedTuple):
     guide: Guide
     converged: Tensor
     """(*batch,)."""
@@ -41,22 +48,22 @@ class Result(NamedTuple):
 
 
 def optimize(
-    problem: Problem, fitted: Conjugate, mean_field: bool, steps: int, bar: tqdm
-) -> Result:
-    """`fitted` serves Student-t noise alone. A Gaussian fit sees only the model's density."""
-    rows, dim = problem.x.shape[-2:]
+    joint: JointModel, fitted: GaussianFit, mean_field: bool, steps: int, bar: tqdm
+) -> FittedGuide:
+    """Fit the guide. It starts at `fitted` for Student-t noise, and otherwise at random."""
+    rows, dim = joint.x.shape[-2:]
     pairs = max(dim, _FEWEST_PAIRS)
-    robust = problem.df is not None
+    robust = joint.df is not None
     if robust:
-        guide = Guide.at_fit(problem, fitted, mean_field)
+        guide = Guide.at_fit(joint, fitted, mean_field)
         wanted = min(_ROBUST_PAIRS_TIMES_ROWS // max(rows, 1), _MOST_ROBUST_PAIRS)
         particles = draw_particles(guide.mean, max(2 * pairs, wanted))
     else:
-        guide = Guide.at_random(problem)
+        guide = Guide.at_random(joint)
     for step in range(1, steps + 1):  # noqa: B007
         if not robust:
             particles = draw_particles(guide.mean, pairs)
-        derivatives = local_derivatives(problem, guide, particles)
+        derivatives = local_derivatives(joint, guide, particles)
         if mean_field:
             move = _mean_field_move(derivatives, fitted.factor @ guide.root if robust else None)
         else:
@@ -66,24 +73,24 @@ def optimize(
         bar.update()
         if converged.all():
             break
-    return Result(guide, converged, step)
+    return FittedGuide(guide, converged, step)
 
 
-def posterior(problem: Problem, result: Result) -> Posterior:
+def posterior(joint: JointModel, result: FittedGuide) -> Posterior:
     """The guide's log-normal σ² is reported as the inverse gamma that it approximates."""
     guide = result.guide
-    freedom = None
-    if isinstance(problem.noise, InverseGamma):
-        freedom = 2 / guide.log_spread.square()
-        if problem.df is not None:
-            freedom = freedom.clamp_min(_LEAST_ROBUST_FREEDOM)
+    dof = None
+    if isinstance(joint.noise, InverseGamma):
+        dof = 2 / guide.log_spread.square()
+        if joint.df is not None:
+            dof = dof.clamp_min(_LEAST_ROBUST_DF)
     return Posterior(
         mean=guide.mean,
         noise_std=guide.noise_std,
         method="svi",
         diagnostics={"steps": torch.tensor(result.steps), "converged": result.converged},
         _factor=factor_from_root(guide.root * guide.noise_std[..., None, None]),
-        _freedom=freedom,
+        _dof=dof,
     )
 
 
@@ -95,7 +102,7 @@ class _Move(NamedTuple):
     """With `values`, the eigensystem of the curvature that the mean's Newton step uses."""
     rescale: Tensor
     """What multiplies the root."""
-    misfit: Tensor
+    curvatures: Tensor
     """The curvatures that the root can follow, each 1 at the optimum."""
 
 
@@ -103,21 +110,21 @@ def _full_move(derivatives: Derivatives, keep_axes: bool) -> _Move:
     values, axes = torch.linalg.eigh(derivatives.curvature)
     values = values.clamp_min(LEAST_CURVATURE)
     rescale = axes * values.unsqueeze(-2) ** (-_RATE / 2)
-    if keep_axes:  # turning them would move particles that are meant to stay
+    if keep_axes:  # a rotation would move the particles, which are fixed for Student-t noise
         rescale = rescale @ axes.mT
-    return _Move(values, axes, rescale, misfit=values)
+    return _Move(values, axes, rescale, curvatures=values)
 
 
 def _mean_field_move(derivatives: Derivatives, factor: Tensor | None) -> _Move:
-    """The guide's scale cannot follow correlations, but the search for its mean may.
+    """Rescale each coefficient on its own, but let the mean's Newton step use the correlations.
 
-    `factor` is a root of a curvature to search by, where the estimated one is too noisy.
+    If `factor` is given, that step takes factorᵀ factor for a curvature too noisy to estimate.
     """
     curvature = derivatives.curvature
     values, axes = torch.linalg.eigh(curvature if factor is None else factor.mT @ factor)
     diagonal = curvature.diagonal(dim1=-2, dim2=-1).clamp_min(LEAST_CURVATURE)
     rescale = (diagonal ** (-_RATE / 2)).diag_embed()
-    return _Move(values.clamp_min(_LEAST_EIGENVALUE), axes, rescale, misfit=diagonal)
+    return _Move(values.clamp_min(_LEAST_EIGENVALUE), axes, rescale, curvatures=diagonal)
 
 
 def _step(guide: Guide, derivatives: Derivatives, move: _Move) -> tuple[Guide, Tensor]:
@@ -133,7 +140,7 @@ def _step(guide: Guide, derivatives: Derivatives, move: _Move) -> tuple[Guide, T
     )
     distances = [
         (along / move.values.sqrt()).norm(dim=-1),
-        move.misfit.log().norm(dim=-1),
+        move.curvatures.log().norm(dim=-1),
         derivatives.log_slope.abs(),
         derivatives.log_curvature.log().abs(),
     ]

@@ -12,11 +12,11 @@ from torchband._base import checks
 from torchband.plot._style import COLORS, THEORY, array, legend, plain, prepared
 
 if TYPE_CHECKING:  # importing it would load Pyro
-    from torchband.bayes._path import Path
+    from torchband.bayes._path import PenaltyPath
 
 _SIZE = (7.2, 7.0)
 _MOST_LABELS = 12
-_EVIDENCE_SHOWN = 30  # below the top, in log units; a κ worse than that is out of the question
+_EVIDENCE_SHOWN = 30  # the axis ends this far below the best log evidence
 
 
 def regularizer_path(
@@ -64,7 +64,7 @@ def regularizer_path(
     prepared(bottom, xscale="log", xlabel="Penalty κ", ylabel="Leave-one-out\nerror (RMS)")
     if path.error is not None:
         bottom.plot(strengths, array(path.error), color=THEORY, label="error")
-    _mark_choice((top, middle, bottom), path)
+    _mark_learnt((top, middle, bottom), path)
     return top, middle, bottom
 
 
@@ -94,13 +94,13 @@ def _draw_effects(ax: Axes, strengths: np.ndarray, effects: np.ndarray, labels: 
     legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _mark_choice(axes: Sequence[Axes], path: "Path") -> None:
-    chosen = path.choice.strength.item()
+def _mark_learnt(axes: Sequence[Axes], path: "PenaltyPath") -> None:
+    chosen = path.learnt.strength.item()
     title = f"The evidence is largest at κ = {chosen:.3g}"
-    if path.choice.at_zero:
+    if path.learnt.at_zero:
         chosen = path.strengths[0].item()
         title = "The evidence is largest at κ = 0, off to the left"
-    elif path.choice.at_infinity:
+    elif path.learnt.at_infinity:
         chosen = path.strengths[-1].item()
         title = "The evidence is largest at κ = ∞, off to the right"
     axes[0].set_title(title)
