@@ -57,3 +57,8 @@ class _Unmapped(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int], tensor: Tensor) -> tuple[Tensor, None]:
         return unmapped(tensor.movedim(in_dims[0], 0)), None
+
+
+def is_cheap_to_read(tensor: Tensor) -> bool:
+    """Whether looking at values to skip work pays: not on a GPU, nor in a compiled round."""
+    return tensor.device.type == "cpu" and not torch.compiler.is_compiling()

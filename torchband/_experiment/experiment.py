@@ -21,7 +21,7 @@ from torchband._policies.protocol import Policy, check_policy, needs_tally
 from torchband._stopping.protocol import Certificate, Setting, StopRule, check_stop
 
 if TYPE_CHECKING:
-    from torchband._experiment.arm_posterior import ArmPosterior
+    from torchband._models.summaries import ArmPosterior
 
 
 class Experiment:
@@ -192,7 +192,8 @@ class Experiment:
         They are from the posterior of `ProbablyBest`, with its defaults under any other rule.
         The interval from `low` to `high` holds the arm's mean with posterior probability `level`.
         """
-        from torchband._experiment.arm_posterior import summarize_arms  # imports SciPy
+        from torchband._models.random_effects import RandomEffectsPosterior
+        from torchband._models.summaries import summarize  # imports SciPy
         from torchband._stopping.probably_best import model_of
 
         level = checks.probability("level", level)
@@ -202,7 +203,8 @@ class Experiment:
                 "arm_posterior needs arms, and TopTwo or a rule that reads their tally, such as "
                 f"ProbablyBest, got {type(self._policy).__name__} and {self._stop}"
             )
-        return summarize_arms(record, model_of(self._stop), level, self._seed)
+        posterior = RandomEffectsPosterior(record, model_of(self._stop))
+        return summarize(posterior, record.tally, level, self._seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all state to `path`. If that fails, an earlier file there is left whole."""

@@ -8,6 +8,8 @@ from torch import Tensor
 from torchband._actions.arms import Arms
 from torchband._estimation.tally import Tally
 
+# Keeps ratios finite for noiseless rewards. A larger σ is always valid.
+SMALLEST_VARIANCE = 1e-200
 _RELATIVE_ROUNDING = 1e-14
 # A few rewards on a coarse scale often agree by chance. So many are taken for an exact response.
 _EXACT_REPEATS = 20

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchband._actions.arms import require_fixed_arms
+from torchband._base.tracing import is_cheap_to_read
 from torchband._linalg.triangular import inverse
 from torchband._models.record import ArmRecord
 from torchband._policies.protocol import Context, State, TallyPolicy
 from torchband._stopping.contest import Contest, Contested
-from torchband._stopping.misfit import Model, is_cheap_to_read
-from torchband._stopping.posterior_race import PosteriorRace
+from torchband._stopping.probably_best import model_of, race_of
 
 # In the arms' basis, where one measurement counts about 1.
 _NO_PRIOR = 1e-6
@@ -22,9 +22,11 @@ _TIE = 1e-6
 class TopTwo(TallyPolicy):
     """Measure the leading arm or one of its rivals. For `ProbablyBest` and `ModelFreeBest`.
 
-    A rival is drawn in proportion to the doubt that it casts, and of the two the less certain is
-    the likelier to be measured. Until the rule can tell arms apart, measurements are spread as
-    widely as the features allow. Under any other rule it samples as for `ProbablyBest`.
+    This is a form of top-two sampling (Russo, *Simple Bayesian algorithms for best arm
+    identification*, 2016). A rival is drawn, the more often the likelier it is to beat the leader
+    by more than ε. Of those two, the one whose mean is less certain is measured more often. Until
+    the rule can tell arms apart, measurements are spread as widely as the features allow. Under
+    any other rule it samples as for `ProbablyBest`.
     """
 
     def draws(self, dim: int) -> int:
@@ -45,13 +47,18 @@ class TopTwo(TallyPolicy):
         if isinstance(stop, Contested):
             contest = stop.contest(record)
         else:
-            contest = PosteriorRace(record, Model()).contest(0.0 if stop is None else stop.epsilon)
-        for_rival, for_side = torch.special.ndtr(context.normals).unbind(-1)
-        contender = _contender(contest, for_rival, for_side)
-        if is_cheap_to_read(contender) and contest.begun.all():
-            return contender, state
-        opening = _draw(_least_known(record), for_rival)
-        return torch.where(contest.begun, contender, opening), state
+            contest = race_of(record, model_of(stop)).contest(0.0 if stop is None else stop.epsilon)
+        return top_two_choice(contest, record, context.normals), state
+
+
+def top_two_choice(contest: Contest, record: ArmRecord, normals: Tensor) -> Tensor:
+    """(trials,): the arm to measure, from two standard normals (trials, 2) for each trial."""
+    for_rival, for_side = torch.special.ndtr(normals).unbind(-1)
+    contender = _contender(contest, for_rival, for_side)
+    if is_cheap_to_read(contender) and contest.is_ready.all():
+        return contender
+    opening = _draw(_least_known(record), for_rival)
+    return torch.where(contest.is_ready, contender, opening)
 
 
 def _contender(contest: Contest, for_rival: Tensor, for_side: Tensor) -> Tensor:
@@ -59,7 +66,7 @@ def _contender(contest: Contest, for_rival: Tensor, for_side: Tensor) -> Tensor:
 
     For independent arms this leads to n_leader² = Σn_rival², as in the best fixed design.
     """
-    rival = _draw(contest.doubt, for_rival)
+    rival = _draw(contest.rival_weights, for_rival)
     leader_variance = contest.variances.gather(-1, contest.leader.unsqueeze(-1)).squeeze(-1)
     rival_variance = contest.variances.gather(-1, rival.unsqueeze(-1)).squeeze(-1)
     takes_leader = for_side * (leader_variance + rival_variance) <= leader_variance

@@ -17,8 +17,9 @@ from torch import Tensor
 from torchband._actions.protocol import ActionSet
 from torchband._estimation import thresholds
 from torchband._linalg.triangular import diagonal, eigenvalues
+from torchband._models.record import SMALLEST_VARIANCE
 from torchband._stopping.evidence import Evidence
-from torchband._stopping.goal import SMALLEST_VARIANCE, Goal
+from torchband._stopping.goal import Goal
 from torchband._stopping.protocol import Certificate, Setting
 
 

@@ -8,9 +8,6 @@ from torch import Tensor
 from torchband._base import checks
 from torchband._stopping.protocol import Setting, StopRule
 
-# Keeps ratios finite for noiseless rewards. A larger σ is always valid.
-SMALLEST_VARIANCE = 1e-200
-
 
 @dataclass(frozen=True)
 class Goal(StopRule):

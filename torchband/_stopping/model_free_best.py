@@ -9,9 +9,10 @@ from torch import Tensor
 from torchband._actions.arms import require_fixed_arms
 from torchband._base import checks
 from torchband._estimation.tally import Tally
+from torchband._models.protocol import all_but
 from torchband._models.record import ArmRecord
 from torchband._stopping.bounded_race import BoundedRace
-from torchband._stopping.contest import Contest, Contested, all_but
+from torchband._stopping.contest import Contest, Contested
 from torchband._stopping.evidence import Evidence
 from torchband._stopping.goal import Goal
 from torchband._stopping.protocol import Certificate, Setting
@@ -69,13 +70,14 @@ class ModelFreeBest(Goal, Contested):
         if record.pending is not None:
             expected = tally._replace(counts=tally.counts + record.pending)
         margins = self._margins(record, expected, leader)
-        # A rival's doubt is the reciprocal of the evidence against it.
+        # A rival's weight is the reciprocal of the evidence against it.
         rivals = all_but(leader, margins)
-        doubt = torch.where(rivals, -margins, torch.finfo(margins.dtype).min).softmax(-1) * rivals
-        begun = (tally.counts > 0).all(-1)
+        log_weights = torch.where(rivals, -margins, torch.finfo(margins.dtype).min)
+        rival_weights = log_weights.softmax(-1) * rivals
+        is_ready = (tally.counts > 0).all(-1)
         if self.bounds is None:
-            begun = begun & record.scattered
-        return Contest(leader, doubt, 1 / expected.counts.clamp_min(1), begun)
+            is_ready = is_ready & record.scattered
+        return Contest(leader, rival_weights, 1 / expected.counts.clamp_min(1), is_ready)
 
     @property
     def _unit(self) -> float:

@@ -1,170 +1,161 @@
-"""The posterior chance that some arm beats the leader by more than ε."""
+"""The posterior chance that the leader falls short of the best by more than ε."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.optimize.elementwise import find_root
 from torch import Tensor
 
-from torchband._models.record import ArmRecord
-from torchband._stopping import student
-from torchband._stopping.contest import Contest, all_but
-from torchband._stopping.goal import SMALLEST_VARIANCE
-from torchband._stopping.misfit import (
-    LARGEST_MISFIT,
-    NEGLIGIBLE_WEIGHT,
-    MisfitPosterior,
-    Model,
-    at_arm,
-)
+from torchband._models import student
+from torchband._models.protocol import Posterior, at_candidate
+from torchband._models.record import SMALLEST_VARIANCE
+from torchband._stopping.contest import Contest
 
-# Two precautions against unequal noise. They only delay a stop; docs/guarantees.md measures them.
-CONFIRMATIONS = 4
-_PRESUMED_VARIANCE_RATIO = 3.0
-# As many settings as features always fit exactly, and say nothing about the misfit.
-_SPARE_SETTINGS = 3
 _NEGLIGIBLE_SHARE_OF_DELTA = 1e-15
 
 
-class PosteriorRace:
-    """The leader of each trial against its rivals, at each level of misfit.
+class _Leads(NamedTuple):
+    """How far each of some rivals is ahead of the leader. All are (trials, components, rivals).
 
-    The chance of a wrong answer is at most Σ_r p(r | data)·min(1, Σ_j P(μ_j − μ_leader > ε | r)).
+    A lead that is below ε is judged with `cautious_scales`, which allow for unequal noise. A
+    greater one is judged with `scales`, as more spread would lower its chance of exceeding ε.
     """
 
-    def __init__(
-        self, record: ArmRecord, model: Model, negligible: float = NEGLIGIBLE_WEIGHT
-    ) -> None:
-        self._posterior = posterior = MisfitPosterior(record, model, negligible)
-        counts = record.tally.counts
-        self.leader = torch.where(posterior.reached, posterior.mean, -torch.inf).argmax(-1)
-        # Arms with equal features have equal means only where the model is trusted.
-        trusted = model.misfit == 0
-        rivals = record.arms.rivals(self.leader) if trusted else all_but(self.leader, counts)
-        self._has_rivals = rivals.any(-1)
-        self._begun = posterior.usable & posterior.span.complete
-        if model.misfit is None:
-            is_tested = posterior.span.settings >= posterior.span.rank + _SPARE_SETTINGS
-            self._begun &= is_tested | (counts > 0).all(-1)
-        self._confirmed = torch.ones_like(self._begun)
+    means: Tensor
+    scales: Tensor
+    cautious_scales: Tensor
+    degrees_of_freedom: Tensor | None
 
-        lead, variance = posterior.against(self.leader)
-        self._exact_variance = variance
-        if record.noise_std is None and not trusted:
-            variance = variance + _allowance_for_unequal_noise(record, posterior, self.leader)
-            leader_count = counts.gather(-1, self.leader[:, None])[:, 0]
-            self._confirmed = (leader_count >= CONFIRMATIONS) & record.repeats_show_the_noise
-        self._lead = torch.where(rivals.unsqueeze(1), lead, -torch.inf)
-        self._spread = self._deviation(variance)
-        if model.misfit is None:
-            # The top level stands for all larger ones, which leave an unmeasured arm wide open.
-            is_top = posterior.levels[-1] >= LARGEST_MISFIT**2
-            self._lead[:, -1].masked_fill_(is_top & rivals & (counts == 0), torch.inf)
+    def tails_from_below(self, epsilon: float) -> Tensor:
+        scores = (epsilon - self.means) / self.cautious_scales
+        return student.tail_from_below(scores, self.degrees_of_freedom)
+
+    def union_bound(self, epsilon: np.ndarray, trials: np.ndarray, delta: float) -> np.ndarray:
+        """(len(trials), components): Σ P(lead > ε). For leads on the host."""
+        means, scales, cautious_scales, degrees = (_rows(field, trials) for field in self)
+        gap = epsilon[:, None, None] - means
+        scores = gap / np.where(gap > 0, cautious_scales, scales)
+        return student.tail(scores, degrees, _NEGLIGIBLE_SHARE_OF_DELTA * delta).sum(-1)
+
+    def on_host(self, trials: Tensor) -> "_Leads":
+        return _Leads._make(None if field is None else field[trials].cpu() for field in self)
+
+
+class PosteriorRace:
+    """Each trial's leader against its rivals, under any model.
+
+    The chance of a wrong answer is at most the posterior mean, over the components, of
+    min(1, Σ_j P(μ_j − μ_leader > ε)). With an ideal, a wrong leader must also have
+    μ_leader < ideal − ε, and the chance of that joins the minimum.
+    """
+
+    def __init__(self, posterior: Posterior, ideal: float | None = None) -> None:
+        self._posterior = posterior
+        self.leader = leader = posterior.leader
+        self.is_confirmed = posterior.is_confirmed(leader)
+        allowance = posterior.unequal_noise_allowance(leader)
+        leaders_allowance = None
+        if allowance is not None:
+            leaders_allowance = at_candidate(allowance, leader)
+            allowance = allowance + leaders_allowance
+
+        means, variances, degrees = posterior.differences(leader)
+        self._rivals = _leads(means, variances, allowance, degrees)
+        self._has_rivals = (means[:, 0] > -torch.inf).any(-1)
+        self._ideal = None
+        if ideal is not None:
+            degrees = posterior.degrees_of_freedom
+            if degrees is not None:
+                degrees = at_candidate(degrees.expand_as(posterior.means), leader)
+            distance = ideal - at_candidate(posterior.means, leader)
+            variance = at_candidate(posterior.variances, leader)
+            self._ideal = _leads(distance, variance, leaders_allowance, degrees)
 
     def may_certify(self, epsilon: float, delta: float) -> Tensor:
         """(trials,), from a lower bound on the chance that stays on the device."""
-        wrong = self._tails(epsilon).sum(-1).clamp_max(1)
+        wrong = self._rivals.tails_from_below(epsilon).sum(-1).clamp_max(1)
+        if self._ideal is not None:
+            wrong = wrong.minimum(self._ideal.tails_from_below(epsilon).squeeze(-1))
         chance = (self._posterior.weights * wrong).sum(-1)
-        return ~self._has_rivals | (self._begun & self._confirmed & (chance <= delta))
+        is_eligible = self._posterior.is_ready & self.is_confirmed
+        return ~self._has_rivals | (is_eligible & (chance <= delta))
 
     def accuracy(self, epsilon: float, delta: float) -> Tensor:
-        """(trials,): the least ε at which the chance is at most δ."""
-        accuracy = torch.where(self._has_rivals, torch.inf, 0.0).double()
-        trials = (self._has_rivals & self._begun & self._confirmed).nonzero().squeeze(-1)
-        if len(trials):
-            posterior = self._posterior
-            chance = _Chance(
-                weights=_on_host(posterior.weights, trials),
-                lead=_on_host(self._lead, trials),
-                spread=_on_host(self._spread, trials),
-                exact_spread=_on_host(self._deviation(self._exact_variance), trials),
-                freedom=None if posterior.freedom is None else _on_host(posterior.freedom, trials),
-            )
-            accuracy[trials] = torch.from_numpy(chance.least_epsilon(epsilon, delta)).to(accuracy)
-        return accuracy
+        """(trials,): the shortfall of a confirmed leader, and infinite for any other."""
+        return self._least_epsilon(self._posterior.is_ready & self.is_confirmed, epsilon, delta)
+
+    def shortfall(self, epsilon: float, delta: float) -> Tensor:
+        """(trials,): the least ε at which the chance is at most δ, confirmed or not."""
+        return self._least_epsilon(self._posterior.is_ready, epsilon, delta)
 
     def contest(self, epsilon: float) -> Contest:
-        tails = self._tails(epsilon) * (self._lead > -torch.inf)
+        tails = self._rivals.tails_from_below(epsilon) * (self._rivals.means > -torch.inf)
         wrong = tails.sum(-1)
-        # Each level counts by its part in the chance, which its rivals share.
+        # Each component counts by its part in the chance, which its rivals share.
         weights = self._posterior.weights / wrong.clamp_min(1)
         chances = (weights.unsqueeze(1) @ tails).squeeze(1)
         # Squared, or a crowd of unlikely rivals would draw the pulls that the likeliest need.
         greatest = chances.amax(-1, keepdim=True).clamp_min(torch.finfo(chances.dtype).tiny)
-        doubt = (chances / greatest).square()
-        variances = self._posterior.spread.variances
-        variances = ((weights * wrong * self._posterior.scale).unsqueeze(1) @ variances).squeeze(1)
-        return Contest(self.leader, doubt, variances, self._begun)
+        rival_weights = (chances / greatest).square()
+        variances = ((weights * wrong).unsqueeze(1) @ self._posterior.variances).squeeze(1)
+        return Contest(self.leader, rival_weights, variances, self._posterior.is_ready)
 
-    def _deviation(self, variance: Tensor) -> Tensor:
-        return (variance * self._posterior.scale.unsqueeze(-1)).add_(SMALLEST_VARIANCE).sqrt_()
+    def _least_epsilon(self, is_wanted: Tensor, goal: float, delta: float) -> Tensor:
+        least = torch.where(self._has_rivals, torch.inf, 0.0).double()
+        trials = (self._has_rivals & is_wanted).nonzero().squeeze(-1)
+        if len(trials):
+            weights = self._posterior.weights[trials].cpu().numpy()
+            bounds = [leads.on_host(trials) for leads in (self._rivals, self._ideal) if leads]
+            least[trials] = torch.from_numpy(_solve(weights, bounds, goal, delta)).to(least)
+        return least
 
-    def _tails(self, epsilon: float) -> Tensor:
-        score = (epsilon - self._lead) / self._spread
-        return student.tail_from_below(score, self._posterior.freedom)
+
+def _leads(
+    means: Tensor, variances: Tensor, allowance: Tensor | None, degrees: Tensor | None
+) -> _Leads:
+    scales = (variances + SMALLEST_VARIANCE).sqrt_()
+    if allowance is None:
+        return _Leads(means, scales, scales, degrees)
+    return _Leads(means, scales, (variances + allowance).add_(SMALLEST_VARIANCE).sqrt_(), degrees)
 
 
-def _allowance_for_unequal_noise(
-    record: ArmRecord, posterior: MisfitPosterior, leader: Tensor
-) -> Tensor:
-    """More variance for each difference, where the two arms scatter more than the rest.
+def _solve(weights: np.ndarray, bounds: list[_Leads], goal: float, delta: float) -> np.ndarray:
+    """The ε at which the chance is δ.
 
-    Each arm is presumed noisy, with the weight of one row, until its own scatter says otherwise.
-    A rival is taken to be at least as noisy as the leader, since it matters only if it is as good.
-    An arm's own mean has the weight nv in its posterior mean, whose variance is v. So noise of
-    h times the pooled variance adds (h − 1)nv².
+    The search starts from `goal`, so that its rounding never moves a result across that value.
     """
-    counts, _, squares = record.tally
-    pooled = posterior.scale.unsqueeze(-1)
-    rows = counts.clamp_min(1).unsqueeze(1)  # its n − 1 degrees of freedom, and the presumed one
-    ratio = (_PRESUMED_VARIANCE_RATIO + squares.unsqueeze(1) / pooled) / rows
-    ratio = ratio.maximum(at_arm(ratio, leader).clamp_min(1))
-    added = (ratio - 1) * counts.unsqueeze(1) * posterior.spread.variances.square()
-    return added + at_arm(added, leader)
+
+    def chance(epsilon: np.ndarray, some: np.ndarray) -> np.ndarray:
+        wrong = np.min([leads.union_bound(epsilon, some, delta) for leads in bounds], axis=0)
+        return (weights[some] * np.minimum(wrong, 1)).sum(-1)
+
+    trials = np.arange(len(weights))
+    is_met = chance(np.full(len(trials), goal), trials) <= delta
+    far = np.max([_negligible_beyond(leads, trials, goal, delta) for leads in bounds], axis=0)
+    low = np.where(is_met, 0.0, np.nextafter(goal, np.inf))
+    high = np.where(is_met, goal, np.maximum(far, low))
+
+    # The far end can be many orders of magnitude away, so search on a scale that allows it.
+    unit = bounds[0].cautious_scales.numpy()[trials, weights.argmax(-1)].max(-1)
+
+    def excess(step: np.ndarray, some: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(chance(np.sinh(step) * unit[some], some) / delta, 1e-300))
+
+    bracket = np.arcsinh(low / unit), np.arcsinh(high / unit)
+    found = find_root(excess, bracket, args=(trials,), tolerances={"xrtol": 1e-10})
+    least = np.clip(np.sinh(found.x) * unit, low, high)
+    # With no root in the bracket, ε = 0 is enough already, or no ε is.
+    return np.where(found.success, least, np.where(is_met, 0.0, np.inf))
 
 
-class _Chance(NamedTuple):
-    """The bound on the chance as a function of ε, for trials on the host."""
-
-    weights: np.ndarray
-    lead: np.ndarray
-    spread: np.ndarray
-    exact_spread: np.ndarray
-    """With no allowance for unequal noise."""
-    freedom: np.ndarray | None
-
-    def at(self, epsilon: np.ndarray, trials: np.ndarray, delta: float) -> np.ndarray:
-        gap = epsilon[:, None, None] - self.lead[trials]
-        # More spread would lower the chance of a rival that is ahead.
-        score = gap / np.where(gap > 0, self.spread[trials], self.exact_spread[trials])
-        freedom = None if self.freedom is None else self.freedom[trials]
-        tails = student.tail(score, freedom, negligible=_NEGLIGIBLE_SHARE_OF_DELTA * delta)
-        return (self.weights[trials] * np.minimum(tails.sum(-1), 1)).sum(-1)
-
-    def least_epsilon(self, goal: float, delta: float) -> np.ndarray:
-        """The search starts from `goal`, so that its rounding never moves a result across that."""
-        trials = np.arange(len(self.weights))
-        is_met = self.at(np.full(len(trials), goal), trials, delta) <= delta
-        # Far enough that every finite term is negligible.
-        reach = student.critical(1e-6 * delta / self.lead.shape[-1], self.freedom)
-        far = np.where(np.isfinite(self.lead), self.lead + reach * self.spread, goal)
-        low = np.where(is_met, 0.0, np.nextafter(goal, np.inf))
-        high = np.where(is_met, goal, np.maximum(far.max((1, 2)), low))
-
-        def excess(log_epsilon: np.ndarray, some: np.ndarray) -> np.ndarray:
-            chance = self.at(np.sinh(log_epsilon) * unit[some], some, delta)
-            return np.log(np.maximum(chance / delta, 1e-300))
-
-        # The far end can be many orders of magnitude away, so search on a scale that allows it.
-        likeliest = self.spread[trials, self.weights.argmax(-1)]
-        unit = likeliest.max(-1)
-        bracket = np.arcsinh(low / unit), np.arcsinh(high / unit)
-        found = find_root(excess, bracket, args=(trials,), tolerances={"xrtol": 1e-10})
-        least = np.clip(np.sinh(found.x) * unit, low, high)
-        # With no root in the bracket, ε = 0 is enough already, or no ε is.
-        return np.where(found.success, least, np.where(is_met, 0.0, np.inf))
+def _negligible_beyond(leads: _Leads, trials: np.ndarray, goal: float, delta: float) -> np.ndarray:
+    """(trials,): an ε at which every finite lead has a negligible chance."""
+    means, _, scales, degrees = (_rows(field, trials) for field in leads)
+    fewest = None if degrees is None else degrees.min(-1, keepdims=True)
+    reach = student.critical(1e-6 * delta / means.shape[-1], fewest)
+    return np.where(np.isfinite(means), means + reach * scales, goal).max((1, 2))
 
 
-def _on_host(values: Tensor, trials: Tensor) -> np.ndarray:
-    return values[trials].cpu().numpy()
+def _rows(values: Tensor | None, trials: np.ndarray) -> Any:
+    return None if values is None else values.numpy()[trials]

@@ -8,17 +8,18 @@ from torchband._actions.arms import require_fixed_arms
 from torchband._actions.protocol import ActionSet
 from torchband._base import checks
 from torchband._linalg.batched import direction
+from torchband._models.random_effects import RandomEffects, RandomEffectsPosterior
 from torchband._models.record import ArmRecord
 from torchband._stopping.contest import Contest, Contested
 from torchband._stopping.credible_ball import CredibleBall
 from torchband._stopping.evidence import Evidence
 from torchband._stopping.goal import Goal, regret_within_ball
-from torchband._stopping.misfit import Model
 from torchband._stopping.posterior_race import PosteriorRace
 from torchband._stopping.protocol import Certificate, Setting, StopRule
 from torchband._worlds.truth import Truth
 
-# Of δ: levels of misfit with less weight are left out of the certificate, and of its screen.
+# Components of the posterior that weigh less than these shares of δ are left out of the
+# certificate, and of its screen.
 _NEGLIGIBLE_SHARE = 1e-12
 _MINOR_SHARE = 0.002
 
@@ -92,22 +93,33 @@ class ProbablyBest(Goal, Contested):
     def contest(self, record: ArmRecord) -> Contest:
         return self._quick_race(record).contest(self.epsilon)
 
-    def _race(self, record: ArmRecord) -> PosteriorRace:
-        return PosteriorRace(record, model_of(self), negligible=self.delta * _NEGLIGIBLE_SHARE)
+    def _race(self, record: ArmRecord, share: float = _NEGLIGIBLE_SHARE) -> PosteriorRace:
+        model = model_of(self)._replace(negligible_weight=self.delta * share)
+        return race_of(record, model)
 
     def _quick_race(self, record: ArmRecord) -> PosteriorRace:
-        """Without the levels of misfit that add little to δ. That can only lower the chance."""
-        settings = model_of(self), self.delta * _MINOR_SHARE
+        """Without the components that add little to δ. That can only lower the chance."""
         if record.memo is None:
-            return PosteriorRace(record, *settings)
-        if settings not in record.memo:
-            record.memo[settings] = PosteriorRace(record, *settings)
-        return record.memo[settings]
+            return self._race(record, _MINOR_SHARE)
+        key = model_of(self), self.delta
+        if key not in record.memo:
+            record.memo[key] = self._race(record, _MINOR_SHARE)
+        return record.memo[key]
 
     def _ball(self, evidence: Evidence) -> CredibleBall:
         return CredibleBall(evidence, self.prior_precision, self.delta)
 
 
-def model_of(rule: StopRule | None) -> Model:
+def model_of(rule: StopRule | None) -> RandomEffects:
     """The model of a `ProbablyBest`, and its default one for any other rule."""
-    return Model(rule.prior_precision, rule.misfit) if isinstance(rule, ProbablyBest) else Model()
+    if isinstance(rule, ProbablyBest):
+        return RandomEffects(rule.prior_precision, rule.misfit)
+    return RandomEffects()
+
+
+def race_of(record: ArmRecord, model: RandomEffects) -> PosteriorRace:
+    """Pending asks narrow the posterior as if they had been measured."""
+    posterior = RandomEffectsPosterior(record, model)
+    return PosteriorRace(
+        posterior if record.pending is None else posterior.narrowed(record.pending)
+    )

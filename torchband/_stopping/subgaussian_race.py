@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchband._estimation.tally import Tally
-from torchband._stopping.goal import SMALLEST_VARIANCE
+from torchband._models.record import SMALLEST_VARIANCE
 
 # δ is split between mixtures that suit a few, some hundreds and many thousands of pulls.
 _RHOS = (1 / 8, 8.0, 512.0)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from torchband._base.text import table
-from torchband._stopping.posterior_race import CONFIRMATIONS
+from torchband._models.random_effects import CONFIRMATIONS
 from torchband._study.options import Options
 from torchband._study.ranking import split
 

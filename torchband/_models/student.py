@@ -9,29 +9,29 @@ from torch import Tensor
 _LARGEST_SCORE = 30.0
 
 
-def tail(score: np.ndarray, freedom: np.ndarray | None, negligible: float = 1e-16) -> np.ndarray:
+def tail(score: np.ndarray, degrees: np.ndarray | None, negligible: float = 1e-16) -> np.ndarray:
     """P(T > score), on the host: torch has no incomplete beta function.
 
     Tails below `negligible` may be left out, which spares most of the work among many arms.
     """
-    if freedom is None:
+    if degrees is None:
         return special.ndtr(-score)
-    matters = score < critical(negligible, freedom)
-    return special.stdtr(freedom, -score, out=np.zeros(matters.shape), where=matters)
+    matters = score < critical(negligible, np.min(degrees))
+    return special.stdtr(degrees, -score, out=np.zeros(matters.shape), where=matters)
 
 
-def critical(chance: float, freedom: np.ndarray | None) -> np.ndarray:
+def critical(chance: float, degrees: np.ndarray | None) -> np.ndarray:
     """The score whose tail is `chance`."""
-    return -special.ndtri(chance) if freedom is None else -special.stdtrit(freedom, chance)
+    return -special.ndtri(chance) if degrees is None else -special.stdtrit(degrees, chance)
 
 
-def tail_from_below(score: Tensor, freedom: Tensor | None) -> Tensor:
+def tail_from_below(score: Tensor, degrees: Tensor | None) -> Tensor:
     """A close lower bound on P(T > score), on any device.
 
     y = √(ν log(1 + T²/ν)) has the normal density times a factor that grows with y, so its tail
     is at least the normal's (Wallace, 1959).
     """
     score = score.clamp_min(0)
-    if freedom is not None:
-        score = (freedom * (score.square() / freedom).log1p()).sqrt()
+    if degrees is not None:
+        score = (degrees * (score.square() / degrees).log1p()).sqrt()
     return torch.erfc(score.clamp_max(_LARGEST_SCORE) / 2**0.5) / 2
