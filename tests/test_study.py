@@ -9,7 +9,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchband as tb
-from torchband._study.observations import _without_excess
+from torchband._models.linear import _without_excess
 
 LEVELS = {"tin": ["NA", "1", "glass"], "fan": [False, True], "oven (°C)": [160, 180, 200]}
 BEST = {"tin": "1", "fan": True, "oven (°C)": 200}
@@ -134,7 +134,7 @@ def test_a_bad_row_is_named_and_changes_nothing(spoil, message):
         ({}, {}, "at least one row"),
         ({"a": "xy"}, {}, "must come in a flat list"),
         ({"a": [2**60, 2**60 + 1]}, {}, "too many digits"),
-        ({"a": ["x", None]}, {}, "'a' in row 1 is missing"),
+        ({"a": ["x", np.nan]}, {}, "'a' in row 1 is missing"),
         ({"a": [1, np.inf]}, {}, "must be finite"),
         ({"a": pd.date_range("2025", periods=2)}, {}, "words, numbers or booleans"),
         (np.eye(2), {}, "must be a pandas or polars DataFrame"),
@@ -168,9 +168,7 @@ def test_rows_at_a_value_that_no_candidate_varies_still_compare_the_rest():
 def test_cancelling_the_excess_keeps_the_least_squares_fit():
     rows = np.random.default_rng(0).normal(size=(12, 7))
     rows[:, 1] = 2 * rows[:, 0]
-    held, first = _without_excess(rows[:5], 3)
-    held, second = _without_excess(np.vstack([held, rows[5:]]), 3)
-    free = np.vstack([first, second])
+    free = _without_excess(rows, 3)
     expected = np.linalg.lstsq(rows[:, 1:-1], rows[:, -1])
     found = np.linalg.lstsq(free[:, :-1], free[:, -1])
     assert len(free) == 10

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import pickle
 import secrets
 import shutil
 from pathlib import Path
@@ -28,6 +29,7 @@ def write(path: str | os.PathLike[str], content: dict[str, Any], kind: Format) -
             torch.save({**envelope, "sha256": _checksum(content)}, file)
             file.flush()
             os.fsync(file.fileno())
+        _require_loadable(draft)
         if target.exists():
             shutil.copymode(target, draft)
         os.replace(draft, target)
@@ -55,6 +57,16 @@ def read(path: str | os.PathLike[str], kind: Format) -> tuple[dict[str, Any], in
     if stored.get("sha256") != _checksum(stored.get("content")):
         raise ValueError(f"{str(path)!r} is damaged: its checksum does not match")
     return stored["content"], stored["format_version"]
+
+
+def _require_loadable(draft: Path) -> None:
+    try:
+        torch.load(draft, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise TypeError(
+            "this cannot be saved, as it holds a value that is neither a tensor nor one of "
+            "Python's plain types, so the file would not load"
+        ) from error
 
 
 def _checksum(content: object) -> str:

@@ -1,7 +1,7 @@
 """The settings that a study chooses among."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -17,41 +17,55 @@ class Candidates:
 
     Attributes:
         names: the factors' names, in the user's order.
-        factors: sorted by name.
+        factors: sorted by name. They may have levels that no candidate has.
         settings: (K, len(factors)).
     """
 
-    def __init__(self, given: Any, target: Hashable) -> None:
-        frame = (
-            all_combinations(given) if isinstance(given, Mapping) else as_frame("candidates", given)
-        )
-        self.names = [name for name in frame.columns.tolist() if name != target]
-        _require_usable(self.names, len(frame))
-        in_order = sorted(self.names, key=lambda name: (str(name).casefold(), str(name)))
-        self.factors = [Factor.of(frame[name].rename(name)) for name in in_order]
-        for factor in self.factors:
-            _require_distinct_floats(factor)
-        settings = encode(self.factors, frame)
+    def __init__(
+        self, names: Sequence[Hashable], factors: Sequence[Factor], settings: np.ndarray
+    ) -> None:
+        self.names = names
+        self.factors = factors
         self._keys, first = np.unique(self._keys_of(settings), return_index=True)
         self.settings = settings[first]
+        for factor, values in zip(factors, self.settings.T, strict=True):
+            if factor.is_numeric:
+                values[:] = factor.levels[factor.level_index(values)]
+
+    @classmethod
+    def of(cls, given: Any, target: Hashable) -> Self:
+        """From a frame with a row for each, or from a dict of levels for all combinations."""
+        is_grid = isinstance(given, Mapping)
+        frame = all_combinations(given) if is_grid else as_frame("candidates", given)
+        names = [plain_name(name) for name in frame.columns.tolist() if name != target]
+        _require_usable(names, len(frame))
+        in_order = sorted(names, key=_alphabetical)
+        factors = [Factor.of(frame[name].rename(name), allow_none=True) for name in in_order]
+        for factor in factors:
+            _require_distinct_floats(factor)
+        return cls(names, factors, encode(factors, frame))
 
     def __len__(self) -> int:
         return len(self.settings)
 
-    def find(self, settings: np.ndarray) -> np.ndarray:
-        """(n,): each setting's index among the candidates, or -1."""
-        keys = self._keys_of(settings)
+    def find(self, settings: np.ndarray, *, as_readings: bool = False) -> np.ndarray:
+        """(n,): each setting's index among the candidates, or -1. See `Factor.level_index`."""
+        keys = self._keys_of(settings, as_readings)
         indices = np.searchsorted(self._keys, keys).clip(max=len(self) - 1)
         return np.where(self._keys[indices] == keys, indices, -1)
 
     def frame(self, settings: np.ndarray) -> pd.DataFrame:
         """Settings under the user's names and levels."""
-        pairs = zip(self.factors, settings.T, strict=True)
-        columns = {factor.name: factor.decode(values) for factor, values in pairs}
-        return pd.DataFrame({name: columns[name] for name in self.names}).infer_objects()
+        columns = {}
+        for factor, values in zip(self.factors, settings.T, strict=True):
+            cells = factor.decode(values)
+            column = pd.Series(cells, dtype=cells.dtype)
+            # With any other type, pandas would turn None into NaN.
+            columns[factor.name] = column if factor.has_none else column.infer_objects()
+        return pd.DataFrame({name: columns[name] for name in self.names})
 
     def stored(self) -> list[dict[str, Any]]:
-        """Plain values and tensors, from which `stored_frame` makes these candidates again."""
+        """Plain values and tensors, for `restored`."""
         columns = {
             factor.name: {
                 "name": factor.name,
@@ -63,21 +77,37 @@ class Candidates:
         }
         return [columns[name] for name in self.names]
 
-    def _keys_of(self, settings: np.ndarray) -> np.ndarray:
+    @classmethod
+    def restored(cls, stored: list[dict[str, Any]]) -> Self:
+        factors = []
+        columns = []
+        for column in sorted(stored, key=lambda column: _alphabetical(column["name"])):
+            levels = np.array(column["levels"], dtype=None if column["is_numeric"] else object)
+            indices = column["indices"].numpy()
+            factors.append(Factor(column["name"], levels))
+            columns.append(levels[indices] if column["is_numeric"] else indices)
+        names = [column["name"] for column in stored]
+        return cls(names, factors, np.array(columns, dtype=float).T)
+
+    def _keys_of(self, settings: np.ndarray, as_readings: bool = False) -> np.ndarray:
         """(n,) byte strings that sort as the settings do."""
         indices = np.empty(settings.shape, dtype=">i4")
         for column, factor in enumerate(self.factors):
-            indices[:, column] = factor.level_index(settings[:, column])
+            indices[:, column] = factor.level_index(settings[:, column], as_readings=as_readings)
         return indices.view(f"S{indices.itemsize * len(self.factors)}")[:, 0]
 
 
-def stored_frame(stored: list[dict[str, Any]]) -> pd.DataFrame:
-    columns = {}
-    for factor in stored:
-        levels = np.array(factor["levels"], dtype=None if factor["is_numeric"] else object)
-        cells = levels[factor["indices"].numpy()]
-        columns[factor["name"]] = cells if factor["is_numeric"] else pd.Categorical(cells)
-    return pd.DataFrame(columns)
+def plain_name(name: Any, role: str = "a factor's name") -> str | int:
+    """A column's name as one of Python's own types, which is all that a saved study can hold."""
+    if isinstance(name, str):
+        return str.__str__(name)  # the text alone, of a NumPy string or an enum too
+    if isinstance(name, int | np.integer):
+        return int(name)
+    raise TypeError(f"{role} must be text, got {name!r}")
+
+
+def _alphabetical(name: Hashable) -> tuple[str, str]:
+    return str(name).casefold(), str(name)
 
 
 def _require_distinct_floats(factor: Factor) -> None:
@@ -88,7 +118,7 @@ def _require_distinct_floats(factor: Factor) -> None:
         )
 
 
-def _require_usable(names: list[Hashable], count: int) -> None:
+def _require_usable(names: Sequence[Hashable], count: int) -> None:
     if not names or not count:
         raise ValueError(
             "candidates must have at least one row, and a column beside the target, "
@@ -96,6 +126,3 @@ def _require_usable(names: list[Hashable], count: int) -> None:
         )
     if count > MOST_CANDIDATES:
         raise ValueError(f"there may be {MOST_CANDIDATES:,} candidates, got {count:,}")
-    for name in names:
-        if not isinstance(name, str | int):
-            raise TypeError(f"a factor's name must be text, got {name!r}")

@@ -8,6 +8,7 @@ import narwhals
 import numpy as np
 import pandas as pd
 
+from torchband._factors.factors import require_distinguishable
 from torchband._factors.limits import MOST_CANDIDATES
 
 
@@ -50,7 +51,8 @@ def all_combinations(levels: Mapping[Any, Any]) -> pd.DataFrame:
         )
     indices = np.unravel_index(np.arange(math.prod(sizes)), sizes) if sizes else ()
     pairs = zip(columns.items(), indices, strict=True)
-    return pd.DataFrame({name: column.array.take(index) for (name, column), index in pairs})
+    taken = {name: column.take(index).reset_index(drop=True) for (name, column), index in pairs}
+    return pd.DataFrame(taken)
 
 
 def _levels(name: Hashable, given: Any) -> pd.Series:
@@ -64,7 +66,12 @@ def _levels(name: Hashable, given: Any) -> pd.Series:
         raise TypeError(f"the levels of {name!r} must come in a flat list, got {given!r}")
     if not levels:
         raise ValueError(f"{name!r} must have at least one level, got none")
-    return pd.Series(levels, dtype="category" if is_categorical else None).drop_duplicates()
+    # pandas would turn None into NaN, which is a missing value.
+    dtype = object if any(level is None for level in levels) else None
+    column = pd.Series(levels, dtype="category" if is_categorical else dtype, name=name)
+    if column.dtype == object:
+        require_distinguishable(column)
+    return column.drop_duplicates()
 
 
 def _as_python(value: Any) -> Any:

@@ -1,12 +1,12 @@
 """Features that are free of units, and of any column that the candidates do not need."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
 
-from torchband._factors.candidates import Candidates
+from torchband._factors.factors import Factor
 from torchband._factors.terms import PRESETS, build_terms
 
 # Of columns scaled to [-1, 1]. What is smaller is taken for rounding.
@@ -42,12 +42,13 @@ class Features:
         width: the number of columns, with those that the candidates do not need.
     """
 
-    def __init__(self, candidates: Candidates, terms: str, target: Hashable) -> None:
-        settings = candidates.settings
-        self._terms = build_terms(terms, candidates.factors, settings, target)
+    def __init__(
+        self, factors: Sequence[Factor], settings: np.ndarray, terms: str, target: Hashable
+    ) -> None:
+        self._terms = build_terms(terms, factors, settings, target)
         # A preset spans the same model about any origin, so it multiplies centred values, which
         # keeps their digits. A formula, such as log(x), means the values as they are.
-        centred = np.array([f.is_numeric and terms in PRESETS for f in candidates.factors])
+        centred = np.array([f.is_numeric and terms in PRESETS for f in factors])
         center, radius = _Scale.of(settings, shift=True)
         self._before = _Scale(np.where(centred, center, 0.0), np.where(centred, radius, 1.0))
         columns = self._terms(self._before(settings))

@@ -1,6 +1,7 @@
 """Each rival against the leader, for any rewards in [0, 1]. docs/guarantees.md has the proof."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, xlogy
@@ -36,15 +37,20 @@ class BoundedRace:
         """(trials, K): the greatest μ_rival − μ_leader that is not ruled out.
 
         The problem is convex, so its solution is where both log M have slopes ±t, for the t that
-        meets the level. Bisection keeps a t that is at least that.
+        meets the level.
         """
-        log_tilt = torch.full_like(self._wins, _LOG_TILT_RANGE / 2)
-        for halving in range(1, _HALVINGS + 1):
-            lower = log_tilt - _LOG_TILT_RANGE / 2**halving
-            is_ruled_out = self._log_evidence(*self._tilted(lower.exp())) >= self._level
-            log_tilt = torch.where(is_ruled_out, lower, log_tilt)
-        leader_mean, rival_shortfall = self._tilted(log_tilt.exp())
+        leader_mean, rival_shortfall = self._on_the_boundary(self._tilted)
         return 1 - rival_shortfall - leader_mean
+
+    def least_leader_means(self) -> Tensor:
+        """(trials, K): the least μ_leader that is not ruled out, whatever the rival's mean is."""
+        # A rival's M is least at its own average.
+        rival_shortfall = self._losses / (self._wins + self._losses).clamp_min(1)
+
+        def tilted(tilt: Tensor) -> tuple[Tensor, Tensor]:
+            return self._tilted(tilt)[0], rival_shortfall
+
+        return self._on_the_boundary(tilted)[0]
 
     def margins(self, epsilon: float) -> Tensor:
         """(trials, K): at least the log evidence that a lead is below ε, less what is needed.
@@ -59,6 +65,17 @@ class BoundedRace:
         edge = (1 - epsilon) / (2 * count + 2)
         leader_mean = pooled.clamp(edge, 1 - epsilon - edge)
         return self._log_evidence(leader_mean, 1 - epsilon - leader_mean) - self._level
+
+    def _on_the_boundary(
+        self, tilted: Callable[[Tensor], tuple[Tensor, Tensor]]
+    ) -> tuple[Tensor, Tensor]:
+        """`tilted` at the t that meets the level. Bisection keeps a t that is at least that."""
+        log_tilt = torch.full_like(self._wins, _LOG_TILT_RANGE / 2)
+        for halving in range(1, _HALVINGS + 1):
+            lower = log_tilt - _LOG_TILT_RANGE / 2**halving
+            is_ruled_out = self._log_evidence(*tilted(lower.exp())) >= self._level
+            log_tilt = torch.where(is_ruled_out, lower, log_tilt)
+        return tilted(log_tilt.exp())
 
     def _tilted(self, tilt: Tensor) -> tuple[Tensor, Tensor]:
         """The leader's mean pushed down, and 1 less the rival's pushed up."""

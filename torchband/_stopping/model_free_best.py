@@ -53,9 +53,7 @@ class ModelFreeBest(Goal, Contested):
         return ((margins >= -_SLACK) | ~all_but(leader, margins)).all(-1)
 
     def certify(self, evidence: Evidence) -> Certificate:
-        leader = self.guess(evidence)
-        leads = self._race(evidence.by_arm, evidence.tally, leader).greatest_leads() * self._unit
-        return Certificate(leader, torch.where(all_but(leader, leads), leads, 0.0).amax(-1))
+        return self._certificate(evidence.by_arm, ideal=None)
 
     def guess(self, evidence: Evidence) -> Tensor:
         return _leader(evidence.tally)
@@ -78,6 +76,18 @@ class ModelFreeBest(Goal, Contested):
         if self.bounds is None:
             is_ready = is_ready & record.scattered
         return Contest(leader, rival_weights, 1 / expected.counts.clamp_min(1), is_ready)
+
+    def _certificate(self, record: ArmRecord, ideal: float | None) -> Certificate:
+        """With an ideal, the accuracy bounds min(best mean, ideal) less the leader's mean."""
+        leader = _leader(record.tally)
+        race = self._race(record, record.tally, leader)
+        leads = race.greatest_leads() * self._unit
+        if ideal is not None:
+            origin = 0.0 if self.bounds is None else self.bounds[0]
+            least_means = origin + race.least_leader_means() * self._unit
+            is_measured = record.tally.counts.any(-1, keepdim=True)
+            leads = leads.minimum(torch.where(is_measured, ideal - least_means, torch.inf))
+        return Certificate(leader, torch.where(all_but(leader, leads), leads, 0.0).amax(-1))
 
     @property
     def _unit(self) -> float:

@@ -8,8 +8,9 @@ from torchband._actions.arms import require_fixed_arms
 from torchband._actions.protocol import ActionSet
 from torchband._base import checks
 from torchband._linalg.batched import direction
-from torchband._models.random_effects import RandomEffects, RandomEffectsPosterior
+from torchband._models.random_effects import RandomEffectsPosterior
 from torchband._models.record import ArmRecord
+from torchband._models.variance_components import RandomEffects
 from torchband._stopping.contest import Contest, Contested
 from torchband._stopping.credible_ball import CredibleBall
 from torchband._stopping.evidence import Evidence

@@ -27,7 +27,8 @@ class SubGaussianRace:
     def __init__(self, tally: Tally, leader: Tensor, variance: Tensor, level: float) -> None:
         """`variance` (trials,) bounds σ², and `level` is the log((K − 1)/δ) left for the pairs."""
         place = leader.unsqueeze(-1)
-        self._lead = tally.means - tally.means.gather(-1, place)
+        self._leader_mean = tally.means.gather(-1, place)
+        self._lead = tally.means - self._leader_mean
         self._variance = variance.clamp_min(SMALLEST_VARIANCE).unsqueeze(-1)
         self._level = level + math.log(len(_RHOS))
         self._measured = tally.counts > 0
@@ -35,14 +36,22 @@ class SubGaussianRace:
         spreads = torch.stack([(counts + rho) / counts.square() for rho in _RHOS])
         growths = torch.stack([(counts / rho).log1p() for rho in _RHOS])
         place = place.expand(len(_RHOS), -1, -1)
-        self._spreads = spreads + spreads.gather(-1, place)
-        self._growths = growths + growths.gather(-1, place)
+        self._leader_spreads = spreads.gather(-1, place)
+        self._spreads = spreads + self._leader_spreads
+        self._leader_growths = growths.gather(-1, place)
+        self._growths = growths + self._leader_growths
 
     def greatest_leads(self) -> Tensor:
         """(trials, K): the most by which each arm can beat the leader."""
         squared_widths = (self._growths + 2 * self._level) * self._spreads
         width = (self._variance * squared_widths.amin(0)).sqrt()
         return torch.where(self._measured, self._lead + width, torch.inf)
+
+    def least_leader_means(self) -> Tensor:
+        """(trials, K): the least mean of the leader that its pair with each arm allows."""
+        growths = torch.where(self._measured, self._growths, self._leader_growths)
+        squared_widths = (growths + 2 * self._level) * self._leader_spreads
+        return self._leader_mean - (self._variance * squared_widths.amin(0)).sqrt()
 
     def margins(self, epsilon: float) -> Tensor:
         """(trials, K): the log evidence that an arm's lead is at most ε, less what is needed."""

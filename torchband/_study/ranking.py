@@ -1,10 +1,13 @@
 """Candidates in order of merit, as a frame and in words."""
 
+import math
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from torchband._models.summaries import ArmPosterior
 
 STATISTICS = ("mean", "low", "high", "chance_best", "count")
 
@@ -22,21 +25,33 @@ class Objective(NamedTuple):
         return f"{'Lower' if self.minimize else 'Higher'} {self.target} is better"
 
 
-def ranked(settings: pd.DataFrame, posterior: Any, leader: int, goal: Objective) -> pd.DataFrame:
+def in_results(
+    mean: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    goal: Objective,
+    bounds: tuple[float, float],
+) -> dict[str, np.ndarray]:
+    """Estimates of rewards in the target's own sign, and within its bounds."""
+    if goal.minimize:
+        mean, low, high = -mean + 0.0, -high, -low  # + 0.0 turns −0 into 0
+    return {"mean": mean.clip(*bounds), "low": low.clip(*bounds), "high": high.clip(*bounds)}
+
+
+def ranked(
+    settings: pd.DataFrame,
+    posterior: ArmPosterior,
+    leader: int,
+    goal: Objective,
+    bounds: tuple[float, float] = (-math.inf, math.inf),
+) -> pd.DataFrame:
     """The settings beside their `STATISTICS`: the leader, then the others from best to worst.
 
-    `posterior` is an experiment's `arm_posterior`. A statistic whose name a factor has taken
-    gets a trailing underscore.
+    A statistic whose name a factor has taken gets a trailing underscore.
     """
-    rewards = posterior.mean.numpy()
-    ends = goal.sign * np.stack([posterior.low.numpy(), posterior.high.numpy()])
-    values = {
-        "mean": goal.sign * rewards + 0.0,  # no -0.0
-        "low": ends.min(0),
-        "high": ends.max(0),
-        "chance_best": posterior.chance_best.numpy(),
-        "count": posterior.count.numpy().astype(int),
-    }
+    rewards, low, high, chance_best, count = (field.numpy() for field in posterior)
+    values = in_results(rewards, low, high, goal, bounds)
+    values |= {"chance_best": chance_best, "count": count}
     frame = settings.copy()
     for name, column in values.items():
         while name in frame.columns:

@@ -3,64 +3,61 @@
 import html
 import math
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from torchband._base.text import table
-from torchband._models.random_effects import CONFIRMATIONS
-from torchband._study.options import Options
+from torchband._study.progress import Progress
 from torchband._study.ranking import split
 
 _SHOWN = 8
 
 
-class Summary(NamedTuple):
-    options: Options
-    ranking: pd.DataFrame
-    rows: int
-    accuracy: float
-    done: bool
+class Summary:
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self._options = progress.state.options
+        self._rows = len(progress.state.rows)
+        self._ranking = progress.ranking()
 
     def as_text(self) -> str:
         text = "\n".join(self._sentences())
-        if not self.rows:
+        if not self._rows:
             return text
-        return f"{text}\n\n{table(*_top(self.ranking))}\n{self._rest()}".rstrip()
+        return f"{text}\n\n{table(*_top(self._ranking))}\n{self._rest()}".rstrip()
 
     def as_html(self) -> str:
         body = f"<p>{'<br>'.join(map(html.escape, self._sentences()))}</p>"
-        if self.rows:
-            header, rows = _top(self.ranking)
+        if self._rows:
+            header, rows = _top(self._ranking)
             body += pd.DataFrame(rows, columns=header).to_html(index=False) + self._rest()
         # The classes keep a notebook from reading dollar signs as maths.
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
     def _sentences(self) -> list[str]:
-        goal = self.options.goal
-        opening = f"Rows so far: {self.rows:,}. Candidates: {len(self.ranking):,}. {goal}."
-        if not self.rows:
-            return [opening, self._verdict()] if self.done else [opening]
-        return [opening, *leader_in_words(self.ranking, goal.target), self._verdict()]
+        goal = self._options.goal
+        opening = f"Rows so far: {self._rows:,}. Candidates: {len(self._ranking):,}. {goal}."
+        if not self._rows:
+            return [opening] if self._progress.state.answer is None else [opening, *self._verdict()]
+        return [opening, *leader_in_words(self._ranking, goal.target), *self._verdict()]
 
-    def _verdict(self) -> str:
-        epsilon = f"{self.options.epsilon:g}"
-        surely = "confidence" if self.options.stop == "model-free" else "probability"
-        claim = f"with {100 * (1 - self.options.delta):.10g}% {surely}, the leader is"
-        if self.done:
-            return f"You may stop: {claim} within {epsilon} of the best."
-        if math.isinf(self.accuracy):
-            return f"Keep going: nothing can be promised until {self._wanted()}."
-        return f"Keep going: {claim} within {self.accuracy:.4g} of the best; the goal is {epsilon}."
-
-    def _wanted(self) -> str:
-        learns_noise = self.options.stop == "probably-best" and self.options.noise_std is None
-        if learns_noise and split(self.ranking)[1]["count"].iloc[0] < CONFIRMATIONS:
-            return f"the leader has been measured {CONFIRMATIONS} times"
-        return "there are more rows"
+    def _verdict(self) -> list[str]:
+        options = self._options
+        epsilon = f"{options.epsilon:g}"
+        surely = "confidence" if options.is_model_free else "probability"
+        claim = f"with {100 * (1 - options.delta):.10g}% {surely}, the leader is within"
+        best = "the best" if options.ideal is None else f"the best or of {options.ideal:g}"
+        if self._progress.state.answer is not None:
+            return [f"You may stop: {claim} {epsilon} of {best}."]
+        _, shortfall, missing = self._progress.search.standing
+        if math.isinf(shortfall):
+            return [f"Keep going: to promise anything, the study needs {missing or 'more rows'}."]
+        verdict = f"Keep going: {claim} {shortfall:.4g} of {best}; the goal is {epsilon}."
+        return [verdict, f"To stop, the study also needs {missing}."] if missing else [verdict]
 
     def _rest(self) -> str:
-        hidden = len(self.ranking) - _SHOWN
+        hidden = len(self._ranking) - _SHOWN
         return f"and {hidden:,} more" if hidden > 0 else ""
 
 

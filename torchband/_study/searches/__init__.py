@@ -1,0 +1,1 @@
+"""The ways in which a study judges its rows, and chooses what to measure next."""
