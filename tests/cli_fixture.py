@@ -20,4 +20,5 @@ def torchband(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "100")
     return run

@@ -12,6 +12,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from torchband._base import __version__
+from torchband._base.text import printable
 from torchband._cli.flags import compare, plan, simulate
 from torchband._cli.flags import next as next_
 
@@ -57,7 +58,7 @@ class _Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 and -1,2 are values
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"torchband: error: {message} (see {self.prog} --help)\n")
+        self.exit(2, f"torchband: error: {printable(message)} (see {self.prog} --help)\n")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -81,4 +82,4 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def _one_line(problem: object) -> str:
     if isinstance(problem, OSError) and problem.filename is not None:
         problem = f"{problem.filename}: {problem.strerror}"
-    return " ".join(str(problem).split()) or type(problem).__name__
+    return printable(" ".join(str(problem).split())) or type(problem).__name__

@@ -7,10 +7,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from torchband._base.text import printable
+
+
+def show(text: str) -> None:
+    """Print a result, with any control characters from the user's file escaped."""
+    print("\n".join(map(printable, text.split("\n"))))
+
 
 def note(message: str) -> None:
-    """On standard error, so that it never mixes with a result."""
-    print(f"torchband: note: {message}", file=sys.stderr)
+    """Print to standard error, so that a note never mixes with a result."""
+    print(f"torchband: note: {printable(message)}", file=sys.stderr)
 
 
 def as_json(value: Any) -> str:
