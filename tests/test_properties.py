@@ -12,7 +12,7 @@ from hypothesis.extra.numpy import arrays
 
 import torchband as tb
 from torchband._cli.main import build_parser
-from torchband._cli.tables.log_file import read_data
+from torchband._cli.tables.log_rows import read_data
 
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 shapes = st.tuples(st.integers(1, 10), st.integers(2, 5))

@@ -7,7 +7,8 @@ import numpy as np
 from torchband._base import checks
 from torchband._cli import compare_json, compare_text
 from torchband._cli.output import as_json, note, save_figure
-from torchband._cli.tables.log_file import Data, announce_factors, read_data
+from torchband._cli.tables.log_file import announce_factors
+from torchband._cli.tables.log_rows import Data, read_data
 from torchband._cli.tables.notes import note_possible_typos
 from torchband._factors.terms import NamedColumns, named_columns
 from torchband.bayes import Comparison, compare

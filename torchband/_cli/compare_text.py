@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchband._base.text import table
-from torchband._cli.tables.log_file import Data
+from torchband._cli.tables.log_rows import Data
 from torchband._factors.terms import NamedColumns
 from torchband.bayes import Comparison, Posterior
 from torchband.bayes._comparison import has_learnt_penalty, penalty, penalty_in_words

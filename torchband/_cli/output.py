@@ -9,6 +9,8 @@ from typing import Any
 
 from torchband._base.text import printable
 
+_MOST_RUNS_LISTED = 8
+
 
 def show(text: str) -> None:
     """Print a result, with any control characters from the user's file escaped."""
@@ -18,6 +20,19 @@ def show(text: str) -> None:
 def note(message: str) -> None:
     """Print to standard error, so that a note never mixes with a result."""
     print(f"torchband: note: {printable(message)}", file=sys.stderr)
+
+
+def lines_in_words(lines: list[int]) -> str:
+    """Such as "lines 4, 7 to 12", for line numbers in ascending order."""
+    runs: list[list[int]] = []
+    for line in lines:
+        if runs and line == runs[-1][1] + 1:
+            runs[-1][1] = line
+        else:
+            runs.append([line, line])
+    parts = [str(first) if first == last else f"{first} to {last}" for first, last in runs]
+    more = " and others" if len(parts) > _MOST_RUNS_LISTED else ""
+    return f"{'line' if len(lines) == 1 else 'lines'} {', '.join(parts[:_MOST_RUNS_LISTED])}{more}"
 
 
 def as_json(value: Any) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchband._cli.output import note
 from torchband._cli.tables.arms_file import Labels
-from torchband._cli.tables.log_file import Data
+from torchband._cli.tables.log_rows import Data
 from torchband._study.ranking import split
 
 _FLAGS = {

@@ -7,7 +7,8 @@ from typing import Any
 from torchband._base.text import table
 from torchband._cli.advice.advice import Advice, warnings_as_notes
 from torchband._cli.tables.candidates import StudyInput, read_study_input
-from torchband._cli.tables.log_file import Data, LogFile
+from torchband._cli.tables.log_file import LogFile
+from torchband._cli.tables.log_rows import Data
 from torchband._study.study import Study
 from torchband._study.summary import level_text
 

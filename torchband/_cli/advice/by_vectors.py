@@ -16,7 +16,8 @@ from torchband._cli.tables import kinds
 from torchband._cli.tables.arms_file import ArmsFile, Labels
 from torchband._cli.tables.kinds import Kind
 from torchband._cli.tables.layout import name_key
-from torchband._cli.tables.log_file import Data, LogFile
+from torchband._cli.tables.log_file import LogFile
+from torchband._cli.tables.log_rows import Data, read_log
 from torchband._cli.tables.values import read_columns
 from torchband._experiment.experiment import Experiment
 from torchband._policies.lingape import LinGapE
@@ -77,7 +78,7 @@ def advise(options: Namespace, log: LogFile) -> Advice:
 
 def _read_vectors(options: Namespace, log: LogFile) -> tuple[Data, ArmVectors | None]:
     if options.arms is None:
-        numeric = [c for c, name in enumerate(log.table.header) if name and _has_numbers(log, c)]
+        numeric = [column for column in log.offered() if _has_numbers(log, column)]
         return _read_numbers(log, log.factors(keep=numeric), options.stop), None
     arms = ArmsFile(options, log)
     data = _read_numbers(log, log.chosen or _shared_features(log, arms), options.stop)
@@ -99,7 +100,7 @@ def _read_numbers(log: LogFile, columns: list[int], stop: str) -> Data:
                 f"{log.table.quote(0, column)} is not a number, and --stop {stop} takes only "
                 "numbers; leave out --stop to use categories"
             )
-    return log.read(dict.fromkeys(columns, Kind.NUMBER))
+    return read_log(log, dict.fromkeys(columns, Kind.NUMBER))
 
 
 def _shared_features(log: LogFile, arms: ArmsFile) -> list[int]:

@@ -27,7 +27,7 @@ class ArmsFile:
         if not table.sample(0):
             raise ValueError(f"{table.name} must list at least one arm, got only a header")
         named = [column for column, name in enumerate(table.header) if name]
-        self.columns = named if log.chosen else table.named_columns()
+        self.columns = named if log.chosen else table.named_columns
         if options.label is None:
             self.label = next(filter(self._names_the_rows, self.columns), None)
         else:

@@ -1,6 +1,7 @@
 """Read a study's rows, and its candidates from --arms, --factor or the log's own levels."""
 
 import csv
+import re
 from argparse import Namespace
 from typing import NamedTuple
 
@@ -12,9 +13,11 @@ from torchband._cli.tables import kinds, numbers
 from torchband._cli.tables.arms_file import ArmsFile, Labels
 from torchband._cli.tables.kinds import Kind
 from torchband._cli.tables.layout import tidy
-from torchband._cli.tables.log_file import Data, LogFile
+from torchband._cli.tables.log_file import LogFile, dialect_of, kind_of_column
+from torchband._cli.tables.log_rows import Data, read_log
 from torchband._cli.tables.notes import note_nuisance_factors, note_possible_typos
-from torchband._cli.tables.values import level_key, read_columns
+from torchband._cli.tables.table_file import TableFile
+from torchband._cli.tables.values import level_key, read_columns, respell
 from torchband._factors.dataframes import all_combinations
 from torchband._factors.factors import listed
 
@@ -34,25 +37,40 @@ def read_study_input(options: Namespace, log: LogFile) -> StudyInput:
         raise ValueError(f"--factor must name each factor once, got {options.factor}")
     columns = sorted({*log.factors(keep=given), *given})
     factors = {column: log.kind(column, given.get(column)) for column in columns}
-    data = log.read(factors)
+    header = log.table.header
+    typed = {
+        column: _typed_levels(header[column], levels, factors[column], log.table.match_case)
+        for column, levels in given.items()
+    }
+    data = read_log(log, factors, levels=_categories(typed))
     if not given:
-        note_possible_typos(data.settings)
+        note_possible_typos(data.listed)
         if not options.features:
-            note_nuisance_factors(data.settings)
+            note_nuisance_factors(data.listed)
     levels = {}
-    for column, kind in factors.items():
-        name = log.table.header[column]
-        if column in given:
-            levels[name] = _typed_levels(name, given[column], kind, log.table.match_case)
-            _respell(log, data, column, kind, levels[name])
-        elif len(data.y):
-            levels[name] = data.settings[name].drop_duplicates()
-        else:
+    for column in factors:
+        name = header[column]
+        levels[name] = typed[column] if column in typed else data.listed[name].drop_duplicates()
+        if not len(levels[name]):
             raise ValueError(
                 f"{log.table.name} has no rows to show the levels of {name!r}; list them with "
                 f"--factor '{name}=A,B,C', or the candidates with --arms"
             )
     return StudyInput(data, _whole_as_integers(all_combinations(levels)), None)
+
+
+def read_settings(path: str, like: pd.DataFrame, options: Namespace) -> pd.DataFrame:
+    """Read the columns of `like` from the file of --predict, with their levels spelt alike."""
+    table = TableFile(path, list(like), dialect_of(options)._replace(sheet=None))
+    table.remedy = "fill it in, or delete the row"
+    columns = {table.column(name, "--predict"): cells for name, cells in like.items()}
+    column_kinds = {column: kind_of_column(cells) for column, cells in columns.items()}
+    frame = read_columns(table, column_kinds).set_axis(like.columns, axis=1)
+    for (column, kind), name in zip(column_kinds.items(), like.columns, strict=True):
+        if kind is not Kind.NUMBER:
+            known = like[name].cat.remove_unused_categories().cat.categories
+            frame[name] = respell(table, column, frame[name], kind, known, "the data's levels")
+    return frame
 
 
 def _from_arms(log: LogFile, arms: ArmsFile, label_is_given: bool) -> StudyInput:
@@ -64,13 +82,12 @@ def _from_arms(log: LogFile, arms: ArmsFile, label_is_given: bool) -> StudyInput
     if not log.chosen:
         places = _without_names(log, arms, places, label_is_given)
     factors = {column: log.kind(column, table.sample(place)) for column, place in places.items()}
-    data = log.read(factors)
     candidates = read_columns(table, {places[column]: kind for column, kind in factors.items()})
-    candidates.columns = data.settings.columns
+    candidates.columns = [log.table.header[column] for column in factors]
+    levels = {column: candidates[log.table.header[column]] for column in factors}
+    data = read_log(log, factors, levels=_categories(levels))
     if not log.chosen:
         _check_unlogged(log, arms, candidates.duplicated().any())
-    for column, kind in factors.items():
-        _respell(log, data, column, kind, candidates[log.table.header[column]])
     labels = None if arms.label in places.values() else arms.labels()
     return StudyInput(data, _whole_as_integers(candidates), labels)
 
@@ -124,7 +141,8 @@ def _parse_factor(text: str, log: LogFile) -> tuple[int, list[str]]:
     if column in (log.target, log.trials):
         raise ValueError(f"--factor must not name the results, got {text[:sign]!r}")
     cells = " ".join(text[sign + 1 :].split())
-    reader = csv.reader([cells], delimiter=";" if ";" in cells else ",", skipinitialspace=True)
+    unquoted = re.sub(r'"[^"]*"', "", cells)
+    reader = csv.reader([cells], delimiter=";" if ";" in unquoted else ",", skipinitialspace=True)
     levels = list(map(tidy, next(reader)))
     if not levels or not all(levels):
         raise ValueError(f"--factor must have no empty level, got {text!r}")
@@ -148,23 +166,9 @@ def _typed_levels(name: str, levels: list[str], kind: Kind, match_case: bool) ->
     return pd.Series(values)
 
 
-def _respell(log: LogFile, data: Data, column: int, kind: Kind, levels: pd.Series) -> None:
-    """Spell the log's levels as the candidates do. One that they lack is an error."""
-    if kind is Kind.NUMBER:
-        return
-    table = log.table
-    known = levels.cat.categories
-    index_of = {level_key(level, kind, table.match_case): i for i, level in enumerate(known)}
-    logged = data.settings[table.header[column]].cat
-    keys = [level_key(level, kind, table.match_case) for level in logged.categories]
-    codes = np.array([index_of.get(key, -1) for key in keys], dtype=int)[logged.codes]
-    if (codes < 0).any():
-        row = int(data.settings.index[codes.argmin()])
-        raise ValueError(
-            f"{table.quote(row, column)} is none of the candidates' levels, {listed(known)}; "
-            "correct it, or add it to them"
-        )
-    data.settings[table.header[column]] = pd.Categorical.from_codes(codes, known)
+def _categories(levels: dict[int, pd.Series]) -> dict[int, pd.Index]:
+    """The levels of those columns that are not numbers."""
+    return {c: cells.cat.categories for c, cells in levels.items() if cells.dtype == "category"}
 
 
 def _whole_as_integers(frame: pd.DataFrame) -> pd.DataFrame:

@@ -3,13 +3,16 @@
 import re
 from enum import StrEnum
 
+import numpy as np
+
 from torchband._cli.tables.layout import name_key
 from torchband._cli.tables.numbers import MARKS, is_number, parse
+from torchband._cli.tables.sheet import error_in_words
 
 TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 ROW_IDS = "row IDs"
 
-_NO_VALUE = re.compile(r"|n/?a|n\.[ad]\.?|nan|null|none|[-–—?.]+|#.*[!?a]", re.IGNORECASE)
+_MISSING = re.compile(r"|#?n/?a|<na>|n\.[ad]\.?|nan|null|none|[-–—?.]+", re.IGNORECASE)
 _QUANTITY = re.compile(r"[-+−($€£¥.,\s]*\d|(true|false|yes|no)$", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"[-+−($€£¥\s]*[.,]?\d[\d.,\s]*[^\d\s-]{0,6}")
 _DATE = re.compile(
@@ -34,9 +37,14 @@ class Kind(StrEnum):
     YES_NO = "yes/no"
 
 
+def means_missing(cell: str) -> bool:
+    """Whether a cell among numbers is empty, or a mark such as NA."""
+    return bool(_MISSING.fullmatch(cell))
+
+
 def kind_of(cells: list[str]) -> Kind:
     """Go by the majority, so that a mistyped number is reported and not taken for a level."""
-    values = [cell for cell in cells if not _NO_VALUE.fullmatch(cell)]
+    values = [cell for cell in cells if not (means_missing(cell) or error_in_words(cell))]
     if not values:
         return Kind.CATEGORY if any(cells) else Kind.NUMBER
     if 2 * sum(map(is_number, values)) >= len(values):
@@ -72,9 +80,21 @@ def reason_to_leave_out(name: str, cells: list[str]) -> str | None:
         return None
     if not filled:
         return "nothing"
-    if 2 * len(filled) <= len(cells):
+    if 2 * len(filled) <= len(cells) and not heads_groups(cells):
         return "text in few of its rows"
     return "dates" if all(map(_DATE.fullmatch, filled)) else None
+
+
+def heads_groups(cells: list[str]) -> bool:
+    """Whether only the first row of each group is filled, as in a CSV file saved from merged cells.
+
+    Remarks are also sparse, but they fall at uneven distances and seldom start in the first row.
+    """
+    starts = [row for row, cell in enumerate(cells) if cell]
+    if not 2 <= len(starts) < len(cells) or starts[0] > 0:
+        return False
+    sizes = np.diff([*starts, len(cells)])
+    return bool(sizes.max() <= 3 * np.median(sizes) and np.median(sizes) > 1)
 
 
 def seldom_repeats(cells: list[str]) -> bool:
@@ -83,7 +103,7 @@ def seldom_repeats(cells: list[str]) -> bool:
         return False
     filled = [cell.casefold() for cell in cells if cell]
     has_prose = any(len(cell.split()) >= _FEWEST_WORDS_OF_PROSE for cell in filled)
-    can_tell = has_prose or len(cells) >= _FEWEST_TO_TELL_IDS
+    can_tell = (has_prose or len(cells) >= _FEWEST_TO_TELL_IDS) and not heads_groups(cells)
     return can_tell and len(set(filled)) >= _DISTINCT_SHARE * len(filled)
 
 

@@ -1,38 +1,23 @@
-"""Decide which of a log's columns are factors, and read them with the results."""
+"""Decide which of a log's columns are its factors and its results."""
 
 from argparse import Namespace
 from collections.abc import Iterable
-from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
+from torchband._base.text import enumeration
 from torchband._cli.output import note
 from torchband._cli.tables import kinds, outcomes
 from torchband._cli.tables.kinds import Kind
 from torchband._cli.tables.table_file import Dialect, TableFile
-from torchband._cli.tables.values import read_columns
-
-
-class Data(NamedTuple):
-    settings: pd.DataFrame
-    """A column for each factor, of floats or categorical."""
-    y: np.ndarray
-    target: str
-    is_yes_no: bool
-    """Whether the file gave the results as words or counts, and so only 0 and 1 can occur."""
-
-
-def read_data(options: Namespace) -> Data:
-    log = LogFile(options)
-    return log.read({column: log.kind(column) for column in log.factors()})
+from torchband._factors.limits import MOST_COLUMNS
 
 
 class LogFile:
     """A table of measurements, and what the flags say of its columns."""
 
     def __init__(self, options: Namespace, *, find_trials: bool = False) -> None:
-        self.dialect = Dialect(*(getattr(options, flag) for flag in Dialect._fields))
+        self.dialect = dialect_of(options)
         pieces = [piece for name in options.features or [] for piece in {name, *name.split(",")}]
         self.table = table = TableFile(options.table, [options.target, *pieces], self.dialect)
         self.target = table.column(options.target, "--target")
@@ -46,7 +31,14 @@ class LogFile:
 
     def offered(self) -> list[int]:
         """The columns of --features, or else all but the results."""
-        columns = self.chosen or self.table.named_columns()
+        table = self.table
+        count = len(self.chosen) or sum(map(bool, table.header)) - 1
+        if count > MOST_COLUMNS:
+            raise ValueError(
+                f"{table.name} may have {MOST_COLUMNS:,} columns of factors, got {count:,}; "
+                "choose some with --features"
+            )
+        columns = self.chosen or table.named_columns
         return [column for column in columns if column not in (self.target, self.trials)]
 
     def factors(self, keep: Iterable[int] = ()) -> list[int]:
@@ -74,7 +66,10 @@ class LogFile:
         return [column for column in columns if not reasons.get(column)]
 
     def reason_to_leave_out(self, column: int) -> str | None:
-        return kinds.reason_to_leave_out(self.table.header[column], self.table.sample(column))
+        """An empty cell in a row that has no result yet says nothing about its column."""
+        pairs = zip(self.table.sample(column), self.table.sample(self.target), strict=True)
+        cells = [cell for cell, result in pairs if cell or result] or self.table.sample(column)
+        return kinds.reason_to_leave_out(self.table.header[column], cells)
 
     def kind(self, column: int, levels: list[str] | None = None) -> Kind:
         """Judge by `levels` if the candidates list them, and otherwise by the column's cells."""
@@ -85,24 +80,6 @@ class LogFile:
         cells = self.table.sample(column)
         # Cells such as 12.5% count as numbers, so that the first is reported as an error.
         return Kind.NUMBER if kinds.is_measured_with_unit(cells) else kinds.kind_of(cells)
-
-    def read(self, factors: dict[int, Kind]) -> Data:
-        """Read the factors and results. Successes out of trials become one row for each trial."""
-        table = self.table
-        if not factors:
-            raise ValueError(
-                f"{table.name} must have a column of features beside the target, got none"
-            )
-        outcome = outcomes.outcome_kind(table.sample(self.target))
-        counted = {} if self.trials is None else {self.trials: Kind.NUMBER}
-        frame = read_columns(table, factors | counted | {self.target: outcome})
-        target = table.header[self.target]
-        y = outcomes.as_results(table, self.target, frame.pop(target))
-        if self.trials is None:
-            return Data(frame, y, target, is_yes_no=outcome is Kind.YES_NO)
-        trials = frame.pop(table.header[self.trials]).to_numpy()
-        rows, y = outcomes.expand_trials(table, self.target, y, trials)
-        return Data(frame.take(rows), y, target, is_yes_no=True)
 
     def _columns(self, given: list[str] | None, flag: str) -> list[int]:
         """Split each argument at its commas, unless it is a column's name as it stands."""
@@ -123,13 +100,23 @@ def announce_factors(settings: pd.DataFrame, as_json: bool) -> None:
     if as_json:
         note(f"factors: {', '.join(parts)}")
     else:
-        print(f"Factors: {', '.join(parts)}")
+        print(enumeration("Factors: ", parts))
+
+
+def dialect_of(options: Namespace) -> Dialect:
+    return Dialect(*(getattr(options, flag) for flag in Dialect._fields))
+
+
+def kind_of_column(column: pd.Series) -> Kind:
+    """The kind of a column that has been read."""
+    if column.dtype.kind in "if":
+        return Kind.NUMBER
+    return Kind.YES_NO if kinds.kind_of(list(column.unique())) is Kind.YES_NO else Kind.CATEGORY
 
 
 def _kind_in_words(column: pd.Series) -> str:
-    if column.dtype.kind in "if":
-        return Kind.NUMBER
-    levels = list(column.unique())
-    if kinds.kind_of(levels) is Kind.YES_NO:
-        return Kind.YES_NO
-    return "category, 1 level" if len(levels) == 1 else f"category, {len(levels)} levels"
+    kind = kind_of_column(column)
+    if kind is not Kind.CATEGORY:
+        return kind
+    count = column.nunique()
+    return "category, 1 level" if count == 1 else f"category, {count} levels"

@@ -17,16 +17,17 @@ _TRIALS_NAME = re.compile(r"((n|number of|total) )?(trials|attempts|visitors|vis
 
 def outcome_kind(cells: list[str]) -> Kind:
     words = sum(cell.casefold() in TRUTH for cell in cells)
-    return Kind.YES_NO if 2 * words > len(cells) else Kind.NUMBER
+    return Kind.YES_NO if 2 * words > len(cells) - cells.count("") else Kind.NUMBER
 
 
 def as_results(table: TableFile, target: int, column: pd.Series) -> np.ndarray:
+    """Numbers as they are, and words as 1 or 0."""
     if column.dtype == float:
         return column.to_numpy()
     truths = [TRUTH.get(level.casefold(), np.nan) for level in column.cat.categories]
     results = np.array(truths, dtype=float)[column.cat.codes]
     if np.isnan(results).any():
-        row = int(np.isnan(results).argmax())
+        row = int(column.index[np.isnan(results).argmax()])
         raise ValueError(f"{table.quote(row, target)} is not TRUE, FALSE, yes or no; correct it")
     return results
 
@@ -47,15 +48,16 @@ def find_trials(table: TableFile, target: int) -> int | None:
 
 
 def expand_trials(
-    table: TableFile, target: int, successes: np.ndarray, trials: np.ndarray
+    table: TableFile, target: int, successes: np.ndarray, column: pd.Series
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each trial, the row that it came from and its result, 1 or 0."""
+    """For each trial, its row's position in `column`, which counts them, and its result."""
+    trials = column.to_numpy()
     is_valid = (successes % 1 == 0) & (trials % 1 == 0) & (successes >= 0) & (successes <= trials)
     if not is_valid.all():
         row = int(is_valid.argmin())
         raise ValueError(
-            f"{table.quote(row, target)} out of {trials[row]:g} trials cannot be: both must be "
-            "whole numbers, with no more successes than trials"
+            f"{table.quote(int(column.index[row]), target)} out of {trials[row]:g} trials cannot "
+            "be: both must be whole numbers, with no more successes than trials"
         )
     if trials.sum() > MOST_TRIALS:
         raise ValueError(f"{table.name} may count {MOST_TRIALS:,} trials, got {trials.sum():,.0f}")

@@ -1,6 +1,7 @@
 """Read a file's bytes, and find their encoding."""
 
 import codecs
+import io
 import os
 import re
 import sys
@@ -21,23 +22,22 @@ _CODE_PAGES = [
     f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 932, 936, 949, 950, 874)
 ]
 _SAMPLE_BYTES = 2**16
+_PIECE_BYTES = 2**22
 _STRAY = re.compile(r"[\udc80-\udcff]")
 _BEYOND_ASCII = re.compile(r"[^\x00-\x7f]")
 
 
 def read_bytes(path: str, name: str) -> bytes:
     with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as file:
-        too_large = os.fstat(file.fileno()).st_size > MOST_BYTES
-        data = bytearray()
-        while not too_large and (piece := file.read(2**24)):
-            data += piece
-            too_large = len(data) > MOST_BYTES
-    if too_large:
-        raise ValueError(
-            f"{name} is larger than the limit of {MOST_BYTES / 1e9:g} GB; "
-            "feed it to torchband.Ridge in blocks instead"
-        )
-    return bytes(data)
+        size = os.fstat(file.fileno()).st_size  # 0 for a pipe
+        data = io.BytesIO()
+        while max(size, data.tell()) <= MOST_BYTES:
+            if not data.write(file.read(_PIECE_BYTES)):
+                return data.getvalue()
+    raise ValueError(
+        f"{name} is larger than the limit of {MOST_BYTES / 1e9:g} GB; "
+        "feed it to torchband.Ridge in blocks instead"
+    )
 
 
 def without_stray_bytes(data: bytes, name: str) -> bytes:
@@ -84,8 +84,10 @@ def detect_encoding(data: bytes, name: str, expected_words: list[str]) -> str:
 
 
 def _decodes(data: bytes, encoding: str) -> bool:
+    pieces = (data[start : start + _PIECE_BYTES] for start in range(0, len(data), _PIECE_BYTES))
     try:
-        data.decode(encoding)
+        for _ in codecs.iterdecode(pieces, encoding):
+            pass
     except UnicodeDecodeError:
         return False
     return True
