@@ -1,3 +1,4 @@
+import json
 import shlex
 
 import pytest
@@ -21,4 +22,14 @@ def torchband(capsys, tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "100")
+    return run
+
+
+@pytest.fixture
+def report(torchband):
+    def run(command, **files):
+        status, out, err = torchband(f"{command} --json", **files)
+        assert status == 0, err
+        return json.loads(out)
+
     return run

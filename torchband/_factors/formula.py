@@ -2,18 +2,21 @@
 
 import math
 import re
-from collections.abc import Hashable, Sequence
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelMatrix, ModelSpec
 from formulaic.errors import FormulaicError
 
+from torchband._factors import formula_mistakes
 from torchband._factors.factors import Factor, listed
 from torchband._factors.formula_guard import rewrite
 from torchband._factors.limits import require_room
 
 _STAND_IN = re.compile(r"\b(?P<kind>[xc])(?P<factor>\d+)(?:\[(?:T\.)?(?P<level>\d+)\])?")
+_POLY = re.compile(r"poly\( ?x(?P<factor>\d+) ?, [+ ]*(?P<degree>\d+)")
 _EXTRA = {"sqrt": np.sqrt}  # formulaic brings the other transforms
 
 
@@ -29,19 +32,17 @@ class FormulaTerms:
         intercept: bool,
     ) -> None:
         self._factors = factors
-        safe = rewrite(formula, factors, target)
-        self._stand_ins = {match[0]: int(match["factor"]) for match in _STAND_IN.finditer(safe)}
+        try:
+            self._spec = self._fitted_spec(formula, settings, target, intercept)
+        except FormulaicError as error:
+            raise self._refusal(formula, str(error).splitlines()[0]) from None
+        except RecursionError:
+            raise ValueError(
+                "terms is too long a formula; use 'linear', 'interactions' or 'quadratic'"
+            ) from None
         self.categories = [
             factors[index] for name, index in self._stand_ins.items() if name.startswith("c")
         ]
-        try:
-            parsed = Formula(safe if intercept else f"{safe} - 1")
-            require_room(len(settings), sum(self._width(str(term)) for term in parsed))
-            spec = ModelSpec(formula=parsed, na_action="ignore", output="numpy")
-            self._spec = self._evaluate(spec, settings).model_spec
-        except FormulaicError as error:
-            reason = self._in_own_names(str(error).splitlines()[0])
-            raise ValueError(f"terms {formula!r} cannot be used: {reason}") from None
         names = self._spec.column_names
         self.intercept = "Intercept" in names
         self._kept = [index for index, name in enumerate(names) if name != "Intercept"]
@@ -58,6 +59,34 @@ class FormulaTerms:
             raise ValueError(f"the term {self.names[column]} is not finite at {setting}")
         return matrix
 
+    def _fitted_spec(
+        self, formula: str, settings: np.ndarray, target: Hashable, intercept: bool
+    ) -> ModelSpec:
+        safe, tree = rewrite(formula, self._factors, target)
+        self._stand_ins = {match[0]: int(match["factor"]) for match in _STAND_IN.finditer(safe)}
+        for reason in formula_mistakes.errors(tree):
+            raise self._refusal(formula, reason)
+        parsed = Formula(safe if intercept else f"{safe} - 1")
+        require_room(len(settings), sum(self._width(str(term)) for term in parsed))
+        spec = ModelSpec(formula=parsed, na_action="ignore", output="numpy")
+        spec = self._evaluate(spec, settings).model_spec
+        for surprise in dict.fromkeys([*formula_mistakes.surprises(tree), *self._too_curved(safe)]):
+            warnings.warn(f"in a formula, {self._in_own_names(surprise)}", stacklevel=2)
+        return spec
+
+    def _refusal(self, formula: str, reason: str) -> ValueError:
+        return ValueError(f"terms {formula!r} cannot be used: {self._in_own_names(reason)}")
+
+    def _too_curved(self, safe: str) -> Iterator[str]:
+        for match in _POLY.finditer(safe):
+            name = f"x{match['factor']}"
+            levels = len(self._factors[int(match["factor"])].levels)
+            if int(match["degree"]) >= levels:
+                yield (
+                    f"poly({name}, {match['degree']}) is too high for {levels} levels, so its "
+                    f"columns past degree {levels - 1} are only rounding error"
+                )
+
     def _evaluate(self, spec: ModelSpec, settings: np.ndarray) -> ModelMatrix:
         data = {}
         for name, index in self._stand_ins.items():
@@ -67,9 +96,10 @@ class FormulaTerms:
             return spec.get_model_matrix(pd.DataFrame(data, range(len(settings))), context=_EXTRA)
 
     def _width(self, term: str) -> int:
-        """An upper bound on the number of columns that a term's categories give it."""
+        """An upper bound on the number of columns that a term has."""
         indices = {int(m["factor"]) for m in _STAND_IN.finditer(term) if m["kind"] == "c"}
-        return math.prod(len(self._factors[index].levels) for index in indices)
+        degrees = [int(match["degree"]) for match in _POLY.finditer(term)]
+        return math.prod([*degrees, *(len(self._factors[index].levels) for index in indices)])
 
     def _in_own_names(self, text: str) -> str:
         def own_name(match: re.Match[str]) -> str:

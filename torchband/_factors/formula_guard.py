@@ -19,7 +19,8 @@ _NUMBER = r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?)(?![\w.])"
 _OPERATOR = r"(?P<operator>\*\*|[-+*/:^(),.])"
 
 
-def rewrite(formula: str, factors: Sequence[Factor], target: Hashable) -> str:
+def rewrite(formula: str, factors: Sequence[Factor], target: Hashable) -> tuple[str, ast.expr]:
+    """The safe text, and its syntax tree, in which @ stands for a colon."""
     left, tilde, right = formula.partition("~")
     if not tilde or left.count("`") % 2:
         right = formula
@@ -29,12 +30,13 @@ def rewrite(formula: str, factors: Sequence[Factor], target: Hashable) -> str:
     safe = re.sub(r"C\( [xc](\d+) \)", r"c\1", safe)
     try:
         # With its colons replaced by another operator, a formula is a Python expression.
-        _count_products(ast.parse(safe.replace(":", "@"), mode="eval").body)
-    except (SyntaxError, RecursionError):
+        tree = ast.parse(safe.replace(":", "@"), mode="eval").body
+        _count_products(tree)
+    except (SyntaxError, MemoryError):  # the second is how the parser refuses deep nesting
         raise ValueError(
             f"terms must be a formula such as 'a * b + log(c)', got {formula!r}"
         ) from None
-    return safe
+    return safe, tree
 
 
 def _tokens(text: str, factors: Sequence[Factor]) -> list[str]:

@@ -11,3 +11,11 @@ def require_room(rows: int, columns: int) -> None:
             f"the model may have {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells, got "
             f"{columns:,} columns for {rows:,} rows; use simpler terms, or fewer factors or levels"
         )
+
+
+def require_columns(columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise ValueError(
+            f"the model may have {MOST_COLUMNS:,} columns, got {columns:,}; "
+            "use fewer factors or levels"
+        )

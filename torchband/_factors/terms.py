@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchband._factors.factors import Factor, Level, encode
-from torchband._factors.limits import require_room
+from torchband._factors.limits import require_columns, require_room
 
 PRESETS = ("linear", "interactions", "quadratic")
 
@@ -83,8 +83,9 @@ class PresetTerms:
             # The first category's baseline takes the intercept's place.
             first = factors.index(self.categories[0])
             terms[first] = [[_Piece(first, 0), *pieces[first]]]
+        require_columns(sum(len(term[0]) for term in terms))  # before their pairs are listed
         if preset != "linear":
-            terms += map(list, itertools.combinations(pieces, 2))
+            terms += map(list, itertools.combinations(filter(None, pieces), 2))
         if preset == "quadratic":
             # Two levels cannot show a curve.
             curved = [i for i, f in enumerate(factors) if f.is_numeric and len(f.levels) > 2]

@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections import Counter
 from typing import Any
 
-from torchband._base.text import table
+from torchband._base.text import enumeration, table
 from torchband._cli.advice.advice import Advice, warnings_as_notes
 from torchband._cli.tables.candidates import StudyInput, read_study_input
 from torchband._cli.tables.log_file import LogFile
@@ -84,12 +84,19 @@ def _entries(chosen: list[Any], given: StudyInput, on_arms: bool) -> list[dict[s
 
 
 def _listing(entries: list[dict[str, Any]]) -> str:
+    """Names are never shortened here, since the user must set up exactly these."""
     header = list(entries[0]["values"])
     rows = [list(map(level_text, entry["values"].values())) for entry in entries]
     if entries[0].get("label") is not None:
         header = ["arm", *header]
         rows = [[entry["label"], *row] for entry, row in zip(entries, rows, strict=True)]
-    if len(rows) <= _MOST_LISTED_SINGLY:
-        return table(header, rows)
-    tallied = Counter(map(tuple, rows)).most_common()
-    return table([*header, "times"], ([*row, f"{times:,}"] for row, times in tallied))
+    if len(rows) > _MOST_LISTED_SINGLY:
+        header.append("times")
+        rows = [[*row, f"{times:,}"] for row, times in Counter(map(tuple, rows)).most_common()]
+    whole = table(header, rows, fit=False)
+    if whole == table(header, rows):
+        return whole
+    return "\n".join(
+        enumeration(f"{number}.", map("{} = {}".format, header, row))
+        for number, row in enumerate(rows, 1)
+    )
