@@ -61,6 +61,7 @@ def test_published_tables_as_they_come(report, package, name, formula):
         ("other", [""] * 5),
         ("Run no.", [3, 1, 2, 4, 5]),
         ("sample", ["a1", "a2", "a3", "a4", "a5"]),
+        ("Date", [45721, 45721, 45722, 45722, 45725]),
         ("when", ["2025-03-14"] * 3 + ["2025-03-15"] * 2),
     ],
 )

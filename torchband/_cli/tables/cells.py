@@ -153,7 +153,10 @@ class _NumberParser:
         marks = [mark for mark, failed in failures.items() if not failed]
         if not marks:
             index = min(failures.values(), key=len)[0]
-            raise ValueError(f"{self._quote(offset + index)} {self._complaint(cells[index])}")
+            complaint = self._complaint(cells[index])
+            if offset + index < len(self._columns) and _could_be_units(chunk.rows[0]):
+                complaint += "; if this row holds units, move them into the header"
+            raise ValueError(f"{self._quote(offset + index)} {complaint}")
         if self._first_ambiguous is None and len(marks) == 2:
             differs = (values["."] != values[","]) & ~np.isnan(values["."])
             if differs.any():
@@ -201,3 +204,7 @@ class _NumberParser:
         if any(np.isfinite(numbers.parse([cell], mark)[0]) for mark in numbers.MARKS):
             return "has another decimal mark than the rest; correct it, or check --decimal"
         return "is not a finite number; correct it, or see --features and --categorical"
+
+
+def _could_be_units(row: list[str]) -> bool:
+    return not any(numbers.is_number(cell) or error_in_words(cell) for cell in row)

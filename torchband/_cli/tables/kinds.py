@@ -18,6 +18,9 @@ _WITH_UNIT = re.compile(r"[-+−($€£¥\s]*[.,]?\d[\d.,\s]*[^\d\s-]{0,6}")
 _DATE = re.compile(
     r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[^\W\d]{3,9})\3(\d\d){1,2})([ T].*)?"
 )
+_DATE_NAME = re.compile(r"(.* )?(date|datum|timestamp)")
+# A spreadsheet's count of days such as 45721, or a date such as 20250305, or Unix time.
+_SERIAL = re.compile(r"\d{5,}([.,]\d+)?")
 _REMARKS_NAME = re.compile(
     r"(.* )?(notes?|remarks?|comments?|memo|observations?|description|bemerkung(en)?)"
 )
@@ -76,6 +79,8 @@ def reason_to_leave_out(name: str, cells: list[str]) -> str | None:
     # The name must agree, since a dose may well run 1, 2, 3.
     if could_be_ids and _ID_NAME.fullmatch(name_key(name)):
         return ROW_IDS
+    if is_numeric and _DATE_NAME.fullmatch(name_key(name)) and all(map(_SERIAL.fullmatch, filled)):
+        return "dates"
     if is_numeric or not cells:
         return None
     if not filled:

@@ -63,6 +63,8 @@ def read_log(
     table = log.table
     if not factors:
         raise ValueError(f"{table.name} must have a column of features beside the target, got none")
+    if gaps is Gaps.PENDING:
+        table.remedy += "; only a result may be left empty, to mark it as pending"
     outcome = outcomes.outcome_kind(table.sample(log.target))
     results = {log.target: outcome}
     if log.trials is not None:

@@ -65,7 +65,10 @@ def detect_encoding(data: bytes, name: str, expected_words: list[str]) -> str:
     if sample.count(0) > len(sample) // 4:
         return "utf-16-be" if sample[::2].count(0) > sample[1::2].count(0) else "utf-16-le"
     if 0 in sample:
-        raise ValueError(f"{name} is not a text file; save the table as CSV")
+        line = sample.count(b"\n", 0, sample.index(0)) + 1
+        raise ValueError(
+            f"{name} is not a text file, as line {line} holds a NUL byte; save the table as CSV"
+        )
     if data.isascii() or _decodes(data, "utf-8"):
         return "utf-8"
     pages = [page for page in _CODE_PAGES if _decodes(data, page)] or ["latin-1"]

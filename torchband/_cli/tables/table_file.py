@@ -14,6 +14,8 @@ from torchband._cli.tables.sheet import UNCALCULATED, Sheet
 
 _MOST_CHUNK_ROWS = 1024
 _MOST_CHUNK_CELLS = 2**20
+# Spaces, invisible marks, and the fence that ends a table which was pasted from Markdown.
+_NO_CONTENT = " \t\u00a0\u3000\u200b\ufeff\x1a`"
 
 
 class Dialect(NamedTuple):
@@ -126,7 +128,7 @@ class TableFile:
         last_named = max(max(columns) for columns in self._columns_by_key.values())
         chunk = Chunk([], [])
         for line, row in self.source.rows(self.layout):
-            if not "".join(row).strip(" \t\u00a0\u3000\u200b\ufeff\x1a"):
+            if not "".join(row).strip(_NO_CONTENT):
                 continue
             row += [""] * (width - len(row))
             if row[last_named] == self.header[last_named] and self._is_header(row):
