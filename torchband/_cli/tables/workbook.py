@@ -10,7 +10,7 @@ from torchband._cli.tables import workbook_formats as formats
 from torchband._cli.tables.layout import Layout, name_key
 from torchband._cli.tables.sheet import Sheet, SheetError
 
-MOST_UNPACKED_BYTES = 500 * 10**6
+MOST_UNPACKED_BYTES = 300 * 10**6
 _ZIP = b"PK\x03\x04"
 SIGNATURES = (_ZIP, b"\xd0\xcf\x11\xe0")
 
