@@ -257,6 +257,8 @@ def test_workbooks(torchband, tmp_path, suffix):
         ("--trials n", "a,n,y\nx,1e9,6\n", "got 1,000,000,000"),
         ("--terms tin+exit()", LOG, "got 'exit()'"),
         ("--write l.csv", LOG, "must name a new file"),
+        ("--count 1000000000", LOG, "at most 100,000"),
+        ("--stop estimate --count 100001", LOG, "at most 100,000"),
         ("--sheet a", LOG, "is not a workbook"),
         ("--stop best-action", LOG, "leave out --stop"),
         ("--stop estimate --terms quadratic", LOG, "--terms does not go with"),

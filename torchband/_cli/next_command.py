@@ -15,6 +15,7 @@ from torchband._cli.tables.log_rows import Data
 from torchband._cli.tables.sheet import Sheet
 from torchband._cli.tables.table_file import TableFile
 from torchband._cli.tables.writing import require_writable, write_table
+from torchband._factors.limits import MOST_ASKS
 from torchband._study.ranking import Objective
 
 _LARGE_FRACTION = 0.1
@@ -37,7 +38,8 @@ def run(options: Namespace) -> None:
 
 
 def _check_flags(options: Namespace) -> None:
-    checks.integer("--count", options.count)
+    if checks.integer("--count", options.count) > MOST_ASKS:
+        raise ValueError(f"--count must be at most {MOST_ASKS:,}, got {options.count:,}")
     checks.integer("--seed", options.seed, minimum=0)
     if options.write is not None:
         require_writable(options.write)

@@ -1,5 +1,6 @@
 """Sizes that are refused before any memory is taken."""
 
+MOST_ASKS = 100_000
 MOST_CANDIDATES = 200_000
 MOST_COLUMNS = 2_000
 MOST_CELLS = 200_000_000
