@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchband._base.text import table
+from torchband._base.text import enumeration, printable, table
 from torchband._study.progress import Progress
 from torchband._study.ranking import split
 
@@ -37,7 +37,8 @@ class Summary:
 
     def _sentences(self) -> list[str]:
         goal = self._options.goal
-        opening = f"Rows so far: {self._rows:,}. Candidates: {len(self._ranking):,}. {goal}."
+        counts = f"Rows so far: {self._rows:,}. Candidates: {len(self._ranking):,}."
+        opening = printable(f"{counts} {goal}.")
         if not self._rows:
             return [opening] if self._progress.state.answer is None else [opening, *self._verdict()]
         return [opening, *leader_in_words(self._ranking, goal.target), *self._verdict()]
@@ -63,15 +64,15 @@ class Summary:
 
 def leader_in_words(ranking: pd.DataFrame, target: Hashable) -> list[str]:
     settings, statistics = split(ranking.head(1))
-    setting = ", ".join(f"{name} = {level_text(cells.iloc[0])}" for name, cells in settings.items())
+    parts = [f"{name} = {level_text(cells.iloc[0])}" for name, cells in settings.items()]
     mean, low, high, chance, _ = statistics.iloc[0]
     interval = "no interval yet"
     if math.isfinite(high - low):
         interval = f"95% interval {_rounded(low, high - low)} to {_rounded(high, high - low)}"
     return [
-        f"Leader: {setting}",
-        f"Its mean {target} is about {_rounded(mean, high - low)} ({interval}), and its chance "
-        f"of being the very best is {percent(chance)}.",
+        enumeration("Leader: ", parts),
+        f"Its mean {printable(str(target))} is about {_rounded(mean, high - low)} ({interval}), "
+        f"and its chance of being the very best is {percent(chance)}.",
     ]
 
 
