@@ -4,12 +4,17 @@ from argparse import Namespace
 from collections import Counter
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from torchband._base.text import enumeration, table
 from torchband._cli.advice.advice import Advice, warnings_as_notes
 from torchband._cli.tables.candidates import StudyInput, read_study_input
 from torchband._cli.tables.log_file import LogFile
 from torchband._cli.tables.log_rows import Data
-from torchband._study.study import Study
+from torchband._factors.candidates import Candidates
+from torchband._factors.factors import encode
+from torchband._study.study import Study, expect
 from torchband._study.summary import level_text
 
 _MOST_LISTED_SINGLY = 24
@@ -35,6 +40,7 @@ def advise(options: Namespace, log: LogFile) -> Advice:
     rows[data.target] = data.y
     with warnings_as_notes():
         study.tell(rows)
+    expect(study, data.pending)
     chosen = [study.best] if study.done else study.ask(options.count).to_dict("records")
     entries = _entries(chosen, given, on_arms=options.arms is not None)
     prose = str(study)
@@ -70,9 +76,7 @@ def _bounds(given: list[float] | None, log: LogFile, data: Data) -> tuple[float,
 def _entries(chosen: list[Any], given: StudyInput, on_arms: bool) -> list[dict[str, Any]]:
     if not on_arms:
         return [{"values": values} for values in chosen]
-    distinct = given.candidates.drop_duplicates()
-    arm_of = dict(zip(distinct.itertuples(index=False, name=None), distinct.index, strict=True))
-    arms = [int(arm_of[tuple(values.values())]) for values in chosen]
+    arms = _first_arms(given.candidates, pd.DataFrame(chosen)) if chosen else []
     return [
         {
             "arm": arm,
@@ -81,6 +85,13 @@ def _entries(chosen: list[Any], given: StudyInput, on_arms: bool) -> list[dict[s
         }
         for arm, values in zip(arms, chosen, strict=True)
     ]
+
+
+def _first_arms(arms: pd.DataFrame, settings: pd.DataFrame) -> list[int]:
+    """The first row of --arms that has each setting, up to rounding."""
+    candidates = Candidates.of(arms, target=None)
+    _, first = np.unique(candidates.find(encode(candidates.factors, arms)), return_index=True)
+    return first[candidates.find(encode(candidates.factors, settings))].tolist()
 
 
 def _listing(entries: list[dict[str, Any]]) -> str:
