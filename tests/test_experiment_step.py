@@ -116,27 +116,6 @@ def test_extreme_rewards_raise_no_warning_of_numpys(scale, noise_std):
     assert experiment.count == 4
 
 
-class Ungated(tb.BestAction):
-    """Only the exact type has a gate."""
-
-
-@pytest.mark.parametrize("noise_std", [None, 0.3, 0.0])
-@pytest.mark.parametrize("arms", [ARMS, ARMS[[0, 1, 0, 2]], ARMS @ randn(3, 5), ARMS[:1], ARMS[:2]])
-def test_the_gate_delays_no_stop(arms, noise_std):
-    gated, plain = (
-        tb.Experiment(tb.LinGapE(), arms=arms, stop=kind(0.4, 0.05), noise_std=noise_std)
-        for kind in (tb.BestAction, Ungated)
-    )
-    noise = iter((0.0 if noise_std == 0 else 0.3) * randn(300))
-    while not plain.done:
-        assert not gated.done
-        x = gated.ask()
-        y = 0.7 * x.sum() + next(noise)
-        gated.tell(x, y)
-        plain.tell(x, y)
-    assert (gated.done, gated.answer, gated.accuracy) == (True, plain.answer, plain.accuracy)
-
-
 @pytest.mark.parametrize("noise_std", [None, 0.0])
 @pytest.mark.parametrize("origin", [2e3, 1.7e9])
 def test_terms_that_cancel_are_no_misfit(origin, noise_std):

@@ -1,4 +1,4 @@
-"""What is watching a tensor: autograd, `torch.func`, a compiler, or nothing at all."""
+"""Tells whether autograd, `torch.func` or a compiler is recording the operations on a tensor."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -13,7 +13,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def is_plain(tensor: Tensor) -> bool:
-    """Whether only the values of `tensor` matter, so that no one would miss a torch call on it."""
+    """Whether nothing records the operations on `tensor`, so that NumPy may work on it."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     if tensor.requires_grad or has_torch_function_unary(tensor):

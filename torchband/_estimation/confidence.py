@@ -1,4 +1,4 @@
-"""Confidence ellipsoids from a statistics of the data. docs/guarantees.md has the proofs."""
+"""Confidence ellipsoids from the sufficient statistics. docs/guarantees.md has the proofs."""
 
 import torch
 from torch import Tensor

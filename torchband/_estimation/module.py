@@ -1,7 +1,8 @@
 """How a `Ridge` keeps its state through whatever torch does to a module.
 
-The state is buffers and nothing derived from them, so whoever writes to buffers, as weight
-averaging does, is obeyed. Each update replaces them, so a tensor handed out never changes.
+All state is in buffers, and nothing derived from them is cached, so code that writes to buffers,
+such as weight averaging, takes effect. Each update replaces the buffers with new tensors, so a
+tensor that was handed out never changes.
 """
 
 from collections.abc import Callable, Iterator
@@ -47,8 +48,8 @@ class StatisticsModule(nn.Module):
         self.register_load_state_dict_post_hook(_after_loading)
 
     def named_modules(self, *arguments: Any, **options: Any) -> Iterator[tuple[str, nn.Module]]:
-        # DistributedDataParallel comes by here for the buffers, each time before it overwrites
-        # them with rank 0's. A stamp shows when it has, and a copy keeps this rank's rows.
+        # DistributedDataParallel calls this just before it overwrites the buffers with rank 0's.
+        # A copy keeps this rank's rows, and the buffer `owner` shows whether that has happened.
         rank = None if torch.compiler.is_compiling() else ranks.rank_among_several()
         if rank is not None:
             self._keep_copy(rank)
@@ -129,7 +130,7 @@ class StatisticsModule(nn.Module):
         return self
 
     def _place_regularizer(self) -> None:
-        """Keep its rows on the state's device, and on no other."""
+        """Cache the regularizer's rows on the state's device, and on no other."""
         regularizer = replace(self._settings.regularizer)
         regularizer.rows(self._buffers["data_factor"])
         self._settings = replace(self._settings, regularizer=regularizer)

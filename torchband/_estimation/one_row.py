@@ -14,46 +14,50 @@ from scipy.linalg.lapack import dtrcon
 from torch import Tensor
 
 from torchband._base.tracing import host_array, is_plain
+from torchband._estimation.statistics import SufficientStatistics
 from torchband._linalg import host
 from torchband._linalg.givens import add_rows_in_place
 
 _NUMBERS = (float, int, np.number)
 _NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 _LARGEST = {dtype: torch.finfo(dtype).max for dtype in _NUMPY_TYPES}
-# Past their sum, a least singular value passes the full tests at least tenfold.
+# A least singular value above the sum of these margins passes the full tests ten times over.
 _CLEAR_OF_FORGETTING = 1e-5
 _CLEAR_OF_ROUNDING = 20
 
 
-def changes(
-    state: dict[str, Tensor], x: Any, y: Any, weight: Any, dtype: torch.dtype
-) -> dict[str, Tensor] | None:
-    """The fields of a `SufficientStatistics` that one row replaces, without forgetting."""
-    data, ridge = host_array(state["data_factor"]), host_array(state["ridge_factor"])
+def updated(
+    statistics: SufficientStatistics, x: Any, y: Any, weight: Any, dtype: torch.dtype
+) -> SufficientStatistics | None:
+    """The statistics after one row, without forgetting."""
+    data_factor, ridge_factor, count, weighted_count, log_weight, max_weight = statistics
+    data, ridge = host_array(data_factor), host_array(ridge_factor)
     if data is None or ridge is None:
         return None
     rows = _row_twice(x, y, len(data) - 1)
     share = 1.0 if weight is None else _one_number(weight, ())
     if rows is None or share is None or not share > 0:
         return None
-    changed = {}
     if share != 1:
-        with np.errstate(all="ignore"):  # the factor is checked
+        with np.errstate(all="ignore"):  # an overflow shows in the factor, which is checked
             rows *= math.sqrt(share)
-        changed["log_weight"] = _scalar(state["log_weight"].item() + math.log(share))
-    if share > state["max_weight"].item():
-        changed["max_weight"] = _scalar(share)
+        log_weight = _scalar(log_weight.item() + math.log(share))
+    if share > max_weight.item():
+        max_weight = _scalar(share)
     # One allocation: malloc would hand two large ones back to the system at every update.
     factors = np.array((data, ridge), order="C")
     add_rows_in_place(factors, rows)
     ridge = factors[1]
     if not dasum(ridge.ravel()) <= _LARGEST[dtype]:
         return None
-    changed["data_factor"] = torch.from_numpy(factors[0])
-    changed["ridge_factor"] = torch.from_numpy(ridge)
-    changed["count"] = _scalar(state["count"].item() + 1)
-    changed["weighted_count"] = _scalar(state["weighted_count"].item() + 1)
-    return changed
+    return SufficientStatistics(
+        torch.from_numpy(factors[0]),
+        torch.from_numpy(ridge),
+        _scalar(count.item() + 1),
+        _scalar(weighted_count.item() + 1),
+        log_weight,
+        max_weight,
+    )
 
 
 def prediction(ridge_factor: Tensor, x: Any, dtype: torch.dtype) -> Tensor | None:

@@ -17,11 +17,11 @@ _SEVERAL = -1
 
 
 class Reduction(NamedTuple):
-    """Marks that tell which ranks hold the same rows. Both are 0 before any `all_reduce`."""
+    """Random marks that tell which ranks hold the same rows. Both are 0 before `all_reduce`."""
 
     latest: float = 0
     first: float = 0
-    """That of the `all_reduce` from which this one descends, or `_SEVERAL`."""
+    """The mark of the earliest `all_reduce` whose rows this one holds, or `_SEVERAL`."""
 
 
 class _Report(NamedTuple):

@@ -37,13 +37,13 @@ class Fit(NamedTuple):
 
     @classmethod
     def start(cls, theta: Tensor, root: Tensor) -> "Fit":
-        """Before any data. `root` may be empty, for a fit that only follows eigenvectors."""
+        """The fit with no data. `root` may be empty if all actions will be eigenvectors of W."""
         roots = root.to(theta).expand(len(theta), -1, -1)
         zeros = theta.new_zeros(len(theta))
         return cls(error=-theta, root=trials_last(roots), log_det=zeros, objective=zeros.clone())
 
     def innovation(self, x: Tensor, noise: Tensor) -> Innovation:
-        """Of the reward ⟨x, θ⟩ + noise."""
+        """What the action x and the reward ⟨x, θ⟩ + noise tell this fit."""
         spread = matvec(self.root.mT, x)
         return Innovation(
             spread=spread,
@@ -66,7 +66,7 @@ class Fit(NamedTuple):
         )
 
     def with_totals(self, news: Innovation) -> "Fit":
-        """The other two fields, which most policies never read."""
+        """With `log_det` and `objective` updated too, which most policies never read."""
         return self._replace(
             log_det=self.log_det + news.variance.log(),
             objective=self.objective.addcdiv(news.surprise.square(), news.variance),
@@ -79,5 +79,5 @@ class Fit(NamedTuple):
 
 
 def estimated_noise_std(objective: Tensor, count: Tensor) -> Tensor:
-    """The σ that maximises the marginal likelihood. For policies; it certifies nothing."""
+    """The σ that maximises the marginal likelihood. Only policies use it, never stop rules."""
     return torch.sqrt(objective / count.clamp_min(1))

@@ -29,13 +29,13 @@ class RewardRange(NamedTuple):
         high = self.high.maximum(rewards.amax(-1))
         return RewardRange(low, high, self.unit & unit)
 
-    def is_unmoved_by(self, reward: float) -> bool:
-        """For a single trial: True only if `with_rewards` would change nothing."""
+    def covers(self, reward: float) -> bool:
+        """For a single trial, a quick test that `with_rewards` would change nothing."""
         return not self.unit.item() and self.low.item() <= reward <= self.high.item()
 
     @property
     def binary(self) -> Tensor:
-        """Whether every reward has been 0 or 1, or else the negative of that, for minimising."""
+        """Whether every reward has been 0 or 1, or else 0 or −1, as when a rate is minimised."""
         return self.unit & (self.high - self.low <= 1)
 
     @property

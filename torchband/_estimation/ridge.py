@@ -13,9 +13,9 @@ from torchband._estimation import ellipsoid, one_row, ranks
 from torchband._estimation.confidence import confidence_set
 from torchband._estimation.module import StatisticsModule, ordinary_tensors
 from torchband._estimation.regularizer import Regularizer, in_feature_order
-from torchband._estimation.rows import NewRows, require_valid_values
 from torchband._estimation.settings import Settings, checked_forgetting, checked_names
 from torchband._estimation.statistics import SufficientStatistics
+from torchband._estimation.updating import updated
 from torchband._linalg.triangular import least_squares
 
 
@@ -204,29 +204,11 @@ class Ridge(StatisticsModule):
     ) -> None:
         settings = self._settings
         x = labelled.in_order("x", x, settings.feature_names)
-        changes = None
-        if not (settings.batch_shape or settings.forgetting < 1 or self._has_reduced):
-            changes = one_row.changes(self._state, x, y, weight, settings.dtype)
-        if changes is None:
-            self._update_in_torch(x, y, weight)
-        else:
-            self._replace(changes)
-        name_features(self, x)
-
-    def _update_in_torch(
-        self, x: checks.ArrayLike, y: checks.ArrayLike, weight: checks.ArrayLike | None
-    ) -> None:
-        dtype = self._settings.dtype
-        rows = NewRows.read(x, y, weight, self.batch_shape, self.dim)
-        statistics = self._statistics.with_rows(rows, self._regularizer, self.forgetting)
-        # Any bad value shows in the result, so good ones cost a single read from the device.
-        if rows.size == 0 or not statistics.fits(dtype):
-            require_valid_values(x, y, weight, dtype)
-            statistics.require_finite(dtype)
-        unshared = None
-        if self._has_reduced:
-            unshared = self._unshared.with_rows(rows, self._regularizer, self.forgetting)
+        statistics = updated(self._statistics, settings, x, y, weight)
+        unshared = updated(self._unshared, settings, x, y, weight) if self._has_reduced else None
         self._store(statistics, unshared)
+        if settings.feature_names is None and (names := labelled.column_names(x)):
+            self._settings = settings.named(names)
 
     def _determined_factor(self) -> Tensor:
         """The ridge factor, or an error. A graph cannot raise, and gets NaN in its place."""
@@ -254,7 +236,14 @@ def regularizer_of(ridge: Ridge) -> Regularizer:
     return ridge._regularizer
 
 
-def name_features(ridge: Ridge, value: checks.ArrayLike) -> None:
-    """Take the column names of `value`, unless `ridge` has names already."""
-    if ridge.feature_names is None and (names := labelled.column_names(value)):
-        ridge._settings = ridge._settings.named(names)
+def settings_of(ridge: Ridge) -> Settings:
+    return ridge._settings
+
+
+@ordinary_tensors
+def ridge_from(statistics: SufficientStatistics, settings: Settings) -> Ridge:
+    """A new estimator on the CPU, with a copy of `statistics`."""
+    ridge = Ridge(settings.dim, batch_shape=settings.batch_shape, device="cpu")
+    ridge._settings = settings
+    ridge._store(SufficientStatistics(*map(torch.clone, statistics)))
+    return ridge

@@ -1,4 +1,4 @@
-"""What a `Ridge` is told once, apart from its rows."""
+"""The settings of a `Ridge`: all that defines it apart from its rows."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ class Settings:
     forgetting: float
     feature_names: tuple[str, ...] | None
     dtype: torch.dtype
-    """That of results. The state is always float64."""
+    """The type of the results. The state is always float64."""
 
     def shared(self, order: list[int] | None = None) -> dict[str, Any]:
         """What estimators must agree on to add up their rows, with the features in `order`."""

@@ -15,7 +15,8 @@ from torchband._linalg.triangular import add_row, has_full_rank, relative_roundi
 
 Number = TypeVar("Number", float, Tensor)
 
-# A feature's ties to the others fade as the square of its own size, and below this underflow.
+# A column that has faded below this is set to zero. Its products with the other columns fade as
+# the square of its size, and would soon underflow.
 _FORGOTTEN = 1e-140
 # Under forgetting, an estimate that rounding may move by more than this share is refused.
 _MOST_ROUNDING = 1e-3
@@ -109,7 +110,7 @@ class SufficientStatistics(NamedTuple):
         spans = has_full_rank(self.ridge_factor[..., :-1, :-1], self.count, dtype)
         if not discounted:
             return spans
-        # What faded rows say of a direction drowns in rounding long before W looks singular.
+        # Rounding swamps what faded rows say of a direction long before W looks singular.
         return spans & ~(relative_rounding(self.ridge_factor) > _MOST_ROUNDING)
 
     def require_determined(

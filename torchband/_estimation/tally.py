@@ -25,7 +25,7 @@ class Tally(NamedTuple):
         return cls(zeros, zeros.clone(), zeros.clone())
 
     def merged(self, other: "Tally") -> "Tally":
-        """Of the rewards of both, by the update of Chan, Golub and LeVeque, which never cancels."""
+        """The tally of both, by the update of Chan, Golub and LeVeque (1979), which is stable."""
         counts = self.counts + other.counts
         share = other.counts / (counts.clamp_min(1) if isinstance(counts, Tensor) else counts)
         shift = other.means - self.means
@@ -45,7 +45,7 @@ class Tally(NamedTuple):
         )
 
     def with_row(self, arm: int, reward: float) -> "Tally":
-        """For a single trial on the CPU. `merged` takes Python's numbers too, and far sooner."""
+        """After one reward in a single trial on the CPU. It uses Python's floats, for speed."""
         fields = [field.numpy().copy() for field in self]
         before = Tally(*(field.item(arm) for field in fields))
         after = before.merged(Tally(1.0, reward, 0.0))  # type: ignore[arg-type]

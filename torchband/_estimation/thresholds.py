@@ -1,6 +1,7 @@
 """Bounds that hold at all times under any policy. docs/guarantees.md proves each one.
 
-A `spectrum` is the eigenvalues (..., d) of G, and `rho` the precision of the Gaussian mixture.
+They use the method of mixtures, as in Abbasi-Yadkori, Pál and Szepesvári (2011). A `spectrum` is
+the eigenvalues (..., d) of G = Σxxᵀ, and `rho` is the precision of the Gaussian mixture.
 """
 
 import math
@@ -48,5 +49,5 @@ def noise_energy_floor(count: Tensor, delta: float) -> Tensor:
 def noise_variance_bound(spectrum: Tensor, residual: Tensor, count: Tensor, delta: float) -> Tensor:
     """An upper bound on σ² from the least-squares residual; infinite while rows are too few."""
     fitted = (1 + 1 / spectrum.amin(-1)) * mixture_level(spectrum, 1.0, PROJECTION_SHARE * delta)
-    freedom = noise_energy_floor(count, delta) - fitted
-    return torch.where(freedom > 0, residual / freedom, torch.inf)
+    degrees_of_freedom = noise_energy_floor(count, delta) - fitted
+    return torch.where(degrees_of_freedom > 0, residual / degrees_of_freedom, torch.inf)

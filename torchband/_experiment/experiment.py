@@ -1,24 +1,34 @@
 """Ask what to measure, tell what was measured, and learn when to stop."""
 
-import copy
 import os
 import warnings
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchband._actions.arms import action_set
 from torchband._base import checks, labelled
 from torchband._base.warnings import MisfitWarning
-from torchband._estimation.ridge import Ridge, name_features
-from torchband._experiment import catalogue, formats, storage, watch
-from torchband._experiment.asker import Asker
-from torchband._experiment.inputs import CPU, Inputs
-from torchband._experiment.log import Log
-from torchband._experiment.verdict import Verdict
+from torchband._estimation import ellipsoid
+from torchband._estimation.ridge import Ridge, ridge_from, settings_of
+from torchband._experiment import diagnostics, inputs, saving, storage
+from torchband._experiment.asking import Asker
+from torchband._experiment.history import History
+from torchband._experiment.inputs import CPU
+from torchband._experiment.matching import ArmMatcher
+from torchband._experiment.pending import NO_ARM, Pending
+from torchband._experiment.progress import Progress
+from torchband._linalg.triangular import least_squares
 from torchband._policies.protocol import Policy, check_policy, needs_tally
-from torchband._stopping.protocol import Certificate, Setting, StopRule, check_stop
+from torchband._stopping.protocol import (
+    Certificate,
+    Setting,
+    StopRule,
+    check_stop,
+    checked_certificate,
+)
 
 if TYPE_CHECKING:
     from torchband._models.summaries import ArmPosterior
@@ -56,29 +66,22 @@ class Experiment:
             raise ValueError("dim must be given when arms is not, got None")
         dim = None if dim is None else checks.integer("dim", dim)
         self._arms = None if arms is None else checks.arm_matrix(arms, dim).cpu()
-        self._actions = action_set(dim or 0, self._arms, CPU)
+        actions = action_set(dim or 0, self._arms, CPU)
         if noise_std is not None:
             noise_std = checks.non_negative("noise_std", noise_std)
-        check_policy(policy, self._actions.dim)
-        check_stop(stop, Setting(self._actions, noise_std))
-        self._policy = policy
+        check_policy(policy, actions.dim)
+        check_stop(stop, Setting(actions, noise_std))
         self._stop = stop
-        self._seed = checks.integer("seed", seed, minimum=0)
+        self._asker = Asker(policy, stop, checks.integer("seed", seed, minimum=0))
+        self._matcher = None if self._arms is None else ArmMatcher(self._arms)
         names = labelled.column_names(arms)
-        ridge = Ridge(self._actions.dim, regularizer, feature_names=names, device=CPU)
-        self._log = Log(
-            self._actions,
-            ridge,
-            noise_std,
-            keeps_record=needs_tally(policy, stop),
-            are_arms_single=self._arms is not None and self._arms.dtype == torch.float32,
-        )
-        self._inputs = Inputs(self._log, stop)
-        self._asker = Asker(self._log, policy, stop, self._seed)
-        self._last_arms: Tensor | None = None
-        self._warned: list[str] = []
-        self._verdict = Verdict(self._log, stop)
-        self._verdict.review()
+        settings = settings_of(Ridge(actions.dim, regularizer, feature_names=names, device=CPU))
+        settings.regularizer.require_definite("in an experiment, whose first ask needs W⁻¹")
+        history = History.empty(actions, settings, noise_std, needs_tally(policy, stop))
+        progress = Progress(history, Pending.none(actions.dim))
+        if actions.arm_count:
+            progress = self._asker.started(progress, actions)
+        self._progress = progress.reviewed(stop)
 
     def ask(self, n: int | None = None, *, arms: checks.ArrayLike | None = None) -> Tensor:
         """The next action (d,), or the next n actions (n, d).
@@ -89,12 +92,21 @@ class Experiment:
                 experiment's own action set.
         """
         count = 1 if n is None else checks.integer("n", n)
-        actions = self._actions if arms is None else self._inputs.offered(arms)
-        asked = self._asker.ask(actions, count)
-        self._last_arms = None
-        if actions.arm_count:
-            self._last_arms = asked.choices[0] if n is None else asked.choices
-        return asked.vectors[0] if n is None else asked.vectors
+        history = self._history
+        actions = history.actions
+        if arms is not None:
+            vectors = inputs.arm_vectors(arms, history)
+            inputs.require_in_span("arms", vectors.numpy(), history, self._stop)
+            actions = action_set(actions.dim, vectors, CPU)
+        choices, progress = self._asker.ask(self._progress, actions, count)
+        asked = torch.from_numpy(progress.pending.vectors[-count:].copy())
+        if n is None:
+            choices, asked = choices[0], asked[0]
+        self._progress = progress._replace(
+            history=history.named(labelled.column_names(arms)),
+            last_arms=choices if actions.arm_count else None,
+        )
+        return asked
 
     def tell(
         self, x: checks.ArrayLike, y: checks.ArrayLike, *, arm: checks.ArrayLike | None = None
@@ -109,12 +121,18 @@ class Experiment:
             arm: which arm each row is, or -1 for none; it then settles only an ask for that arm.
                 Needed only to tell apart arms with equal features.
         """
-        self._log.add(self._inputs.measured(x), self._inputs.rewards(y), arm)
-        name_features(self._log.ridge, x)
-        self._verdict.review()
-        # Last, so that a warning which is raised as an error loses nothing.
-        for kind, message in watch.new_concerns(self._log, self._stop, self._warned).items():
-            self._warned.append(kind)
+        progress = self._progress
+        rows, rewards = inputs.measurements(x, y, progress.history, self._stop)
+        arms = self._arms_of(rows, arm)
+        rows = rows.astype(np.float64, copy=False)
+        history = progress.history.with_rows(rows, rewards, arms).named(labelled.column_names(x))
+        pending = progress.pending
+        pending = pending.without_nearest(rows) if arm is None else pending.without_arms(arms)
+        progress = progress._replace(history=history, pending=pending).reviewed(self._stop)
+        concerns = diagnostics.new_concerns(history, self._stop, progress.warned)
+        self._progress = progress._replace(warned=(*progress.warned, *concerns))
+        # This comes last, so that a warning which is raised as an error loses nothing.
+        for message in concerns.values():
             warnings.warn(message, MisfitWarning, stacklevel=2)
 
     def cancel(
@@ -124,67 +142,73 @@ class Experiment:
 
         An ask that is neither told nor cancelled goes on steering the policy away from itself.
         """
-        log = self._log
         if x is not None and arm is not None:
             raise ValueError("cancel takes x or arm, got both")
+        pending = self._progress.pending
         if arm is not None:
-            log.pending = log.pending.without_arms(log.required_ledger().checked_indices(arm))
+            pending = pending.without_arms(self._required_matcher().checked_indices(arm))
         else:
-            rows = log.pending.vectors if x is None else self._inputs.cancelled(x)
-            log.pending = log.pending.without_nearest(rows)
+            rows = pending.vectors if x is None else inputs.cancelled_rows(x, self._history)
+            pending = pending.without_nearest(rows)
+        self._progress = self._progress._replace(pending=pending)
 
     @property
     def done(self) -> bool:
         """Whether the stop rule has certified `answer`. Once true, it stays true."""
-        return self._verdict.is_reached
+        return self._progress.is_done(self._stop)
 
     @property
     def answer(self) -> Tensor | int:
         """The stop rule's answer so far: a vector (d,), or an arm's index. See `accuracy`."""
-        answer = self._verdict.read("answer").answer[0]
+        answer = self._certificate("answer").answer[0]
         return answer.clone() if answer.is_floating_point() else int(answer)
 
     @property
     def accuracy(self) -> float:
         """The smallest ε that is certified for `answer` so far; infinite while there is none."""
-        return float(self._verdict.read("accuracy").accuracy)
+        return float(self._certificate("accuracy").accuracy)
 
     @property
     def estimate(self) -> Tensor:
         """(d,): the ridge estimate. Certificates are about `answer`, not about this."""
-        return self._log.ridge.estimate
+        return least_squares(self._history.statistics.ridge_factor)
 
     @property
     def count(self) -> int:
         """The number of rewards told."""
-        return self._log.count
+        return self._history.count
 
     @property
     def pending(self) -> Tensor:
         """(n, d): the actions that were asked for and have no reward yet."""
-        return torch.from_numpy(self._log.pending.vectors.copy())
+        return torch.from_numpy(self._progress.pending.vectors.copy())
 
     @property
     def arm(self) -> int | list[int] | None:
         """Which arm the last `ask` chose: a list after `ask(n)`, and None on the unit ball."""
-        return None if self._last_arms is None else self._last_arms.tolist()
+        last_arms = self._progress.last_arms
+        return None if last_arms is None else last_arms.tolist()
 
     @property
     def noise_std(self) -> float | None:
         """As given."""
-        return self._log.given_noise_std
+        return self._history.given_noise_std
 
     @property
     def ridge(self) -> Ridge:
         """A copy of the estimator."""
-        return copy.deepcopy(self._log.ridge)
+        history = self._history
+        return ridge_from(history.statistics, history.settings)
 
     def arm_estimates(self, arms: checks.ArrayLike | None = None) -> tuple[Tensor, Tensor]:
         """Each arm's ridge prediction and width √(xᵀW⁻¹x), both (K,). Width is in units of σ."""
         if arms is None and self._arms is None:
             raise ValueError("arms must be given for an experiment on the unit ball, got None")
-        rows = self._arms if arms is None else self._inputs.arms(arms)
-        return self._log.ridge(rows), self._log.ridge.width(rows)
+        history = self._history
+        rows = self._arms if arms is None else inputs.arm_vectors(arms, history)
+        factor = history.statistics.ridge_factor
+        predictions = ellipsoid.predict(least_squares(factor), rows)
+        return predictions, ellipsoid.width(factor[:-1, :-1], rows)
 
     def arm_posterior(self, level: float = 0.95) -> "ArmPosterior":
         """Each arm's `mean`, `low`, `high`, `chance_best` and `count`, all (K,).
@@ -197,18 +221,25 @@ class Experiment:
         from torchband._stopping.probably_best import model_of
 
         level = checks.probability("level", level)
-        record = self._log.record()
+        record = self._history.record()
         if record is None:
             raise ValueError(
                 "arm_posterior needs arms, and TopTwo or a rule that reads their tally, such as "
-                f"ProbablyBest, got {type(self._policy).__name__} and {self._stop}"
+                f"ProbablyBest, got {type(self._asker.policy).__name__} and {self._stop}"
             )
         posterior = RandomEffectsPosterior(record, model_of(self._stop))
-        return summarize(posterior, record.tally, level, self._seed)
+        return summarize(posterior, record.tally, level, self._asker.seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all state to `path`. If that fails, an earlier file there is left whole."""
-        storage.write(path, self._content(), formats.EXPERIMENT)
+        setup = {
+            "policy": saving.describe(self._asker.policy),
+            "stop": saving.describe(self._stop),
+            "arms": self._arms,
+            "noise_std": self.noise_std,
+            "seed": self._asker.seed,
+        }
+        storage.write(path, saving.stored_progress(self._progress) | setup, saving.FORMAT)
 
     @classmethod
     def load(
@@ -219,60 +250,46 @@ class Experiment:
         stop: StopRule | None = None,
     ) -> Self:
         """Resume a saved experiment. Pass `policy` or `stop` again if it was your own."""
-        content = formats.upgraded(*storage.read(path, formats.EXPERIMENT))
-        return cls._from_content(content, policy, stop)
-
-    def __repr__(self) -> str:
-        status = "" if self._stop is None else f", accuracy={self.accuracy:.3g}, done={self.done}"
-        return f"Experiment({type(self._policy).__name__}, count={self.count}{status})"
-
-    def _content(self) -> dict[str, Any]:
-        certificate = self._verdict.certificate
-        return self._log.state() | {
-            "policy": catalogue.describe(self._policy),
-            "stop": catalogue.describe(self._stop),
-            "arms": self._arms,
-            "noise_std": self.noise_std,
-            "seed": self._seed,
-            "asks": self._asker.count,
-            "last_arms": self._last_arms,
-            "policy_state": self._asker.policy_state,
-            "certificate": None if certificate is None else certificate._asdict(),
-            "warned": list(self._warned),
-        }
-
-    @classmethod
-    def _from_content(
-        cls, content: dict[str, Any], policy: Policy | None, stop: StopRule | None
-    ) -> Self:
+        content = saving.upgraded(*storage.read(path, saving.FORMAT))
         self = cls(
-            catalogue.restore("policy", content["policy"], policy),
+            saving.restore("policy", content["policy"], policy),
             dim=content["pending"].shape[-1],
             arms=content["arms"],
             noise_std=content["noise_std"],
-            stop=catalogue.restore("stop", content["stop"], stop),
+            stop=saving.restore("stop", content["stop"], stop),
             seed=content["seed"],
         )
-        self._log.restore(content)
-        self._asker.count = content["asks"]
-        self._last_arms = content["last_arms"]
-        self._asker.policy_state = content["policy_state"]
-        self._warned = list(content["warned"])
-        certificate = content["certificate"]
-        self._verdict.certificate = None if certificate is None else Certificate(**certificate)
+        self._progress = saving.restored_progress(content, self._history)
         return self
 
+    def __repr__(self) -> str:
+        status = "" if self._stop is None else f", accuracy={self.accuracy:.3g}, done={self.done}"
+        return f"Experiment({type(self._asker.policy).__name__}, count={self.count}{status})"
 
-def pending_arms(experiment: Experiment) -> list[int]:
-    """The arm of each pending ask, which `pending` does not show where features are equal."""
-    return list(experiment._log.pending.arms)
+    @property
+    def _history(self) -> History:
+        return self._progress.history
 
+    def _arms_of(self, rows: np.ndarray, arm: checks.ArrayLike | None) -> list[int]:
+        """Which arm each row is, by the user's word or else by its features."""
+        if arm is not None:
+            arms = self._required_matcher().checked_indices(arm)
+            self._required_matcher().require_features(rows, arms)
+            return arms
+        if self._matcher is None:
+            return [NO_ARM] * len(rows)
+        return self._matcher.identify(rows, self._progress.pending, self._history.tally.counts[0])
 
-def snapshot(experiment: Experiment) -> dict[str, Any]:
-    """All its state as tensors and plain values, for a file that holds more than an experiment."""
-    return {"version": formats.EXPERIMENT.version, "content": experiment._content()}
+    def _required_matcher(self) -> ArmMatcher:
+        if self._matcher is None:
+            raise ValueError("arm needs an experiment with arms, got one on the unit ball")
+        return self._matcher
 
-
-def from_snapshot(stored: dict[str, Any]) -> Experiment:
-    content = formats.upgraded(stored["content"], stored["version"])
-    return Experiment._from_content(content, policy=None, stop=None)
+    def _certificate(self, attribute: str) -> Certificate:
+        if self._stop is None:
+            raise ValueError(f"{attribute} needs a stop rule, got stop=None; see `estimate`")
+        certificate = self._progress.certificate
+        if certificate is None:
+            certificate = checked_certificate(self._stop, self._history.evidence)
+            self._progress = self._progress._replace(certificate=certificate)
+        return certificate

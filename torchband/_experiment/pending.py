@@ -15,13 +15,17 @@ class Pending(NamedTuple):
     arms: tuple[int, ...]
     """Which of the experiment's own arms each is, or `NO_ARM`."""
 
+    @classmethod
+    def none(cls, dim: int) -> "Pending":
+        return cls(np.empty((0, dim)), ())
+
     def with_ask(self, vector: np.ndarray, arm: int) -> "Pending":
         return Pending(np.concatenate([self.vectors, vector]), (*self.arms, arm))
 
     def without_nearest(self, rows: np.ndarray) -> "Pending":
         """Each of the rows (n, d) settles the ask nearest to it, while any is left."""
         if len(rows) >= len(self.arms):
-            return Pending(np.empty((0, rows.shape[1])), ())
+            return Pending.none(rows.shape[1])
         left = self
         for row in torch.from_numpy(rows):
             distances = (torch.from_numpy(left.vectors) - row).norm(dim=-1)

@@ -2,7 +2,7 @@
 
 Shapes are (..., d) and (..., d, d) as everywhere else, but results lie in memory with the trials
 last. Each torch call then runs along long contiguous rows, which is several times faster.
-A lone trial has no such rows, and takes the fewest calls instead.
+A single trial has no such rows, so it takes the path with the fewest calls instead.
 Nothing here reads a value back to the host.
 """
 
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 _MAX_UNROLLED = 8
-# Multiply-adds in one product, beyond which BLAS repays its cost for each matrix.
+# Beyond this many multiply-adds in one product, a call of BLAS for each matrix is faster.
 _MAX_ELEMENTWISE = 4096
 
 
@@ -64,7 +64,7 @@ def _is_lone(matrices: Tensor) -> bool:
 
 
 def _sum_of_products(left: Tensor, right: Tensor) -> Tensor:
-    """Over the first axis, with no temporary of the full size, which would leave the cache."""
+    """Σ left[i] * right[i], with no temporary of the full size, which would not fit the cache."""
     first, *others = zip(left.unbind(), right.unbind(), strict=True)
     result = torch.mul(*first)
     for pair in others:
@@ -115,7 +115,7 @@ def substitute(factor: Tensor, vector: Tensor, *, transposed: bool = False) -> T
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
     """Suspend the caller's autocast, which would multiply matrices in 16 bits."""
-    # Torch 2.6 cannot compile the question, so the usual devices are not asked about.
+    # Torch 2.6 cannot compile `is_autocast_available`, so it is not called for the usual devices.
     if device.type in ("cpu", "cuda") or torch.amp.is_autocast_available(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()

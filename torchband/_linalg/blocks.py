@@ -1,8 +1,8 @@
-"""Many rows into a factor, however widely their weights differ.
+"""Adds many rows to a triangular factor, however widely their weights differ.
 
-QR takes its pivots from the first rows, and loses a light one among heavy ones. With rows of
-zeros put first it is modified Gram–Schmidt, to which the order of rows is nothing (Björck and
-Paige, SIAM J. Matrix Anal. Appl. 13, 1992).
+Householder QR takes its pivots from the first rows, and loses a light row among heavy ones. With
+rows of zeros put first it equals modified Gram–Schmidt, whose accuracy does not depend on the
+order of the rows (Björck and Paige, SIAM J. Matrix Anal. Appl. 13, 1992).
 """
 
 import numpy as np
@@ -75,7 +75,7 @@ def _with_block_by_lapack(factor: np.ndarray, *parts: np.ndarray) -> np.ndarray:
 
 
 def _copy_side_by_side(parts: list[np.ndarray], out: np.ndarray) -> None:
-    """In strips, so that turning rows into columns stays in the cache."""
+    """It copies a few rows at a time, so that the transposition stays in the cache."""
     step = 1 + _STRIP_ENTRIES // out.shape[1]
     for start in range(0, len(out), step):
         strip = slice(start, start + step)

@@ -11,7 +11,7 @@ import torch
 
 
 def triangularize(rows: np.ndarray) -> np.ndarray:
-    """By torch's own QR, so that no bit depends on which twin ran."""
+    """It calls torch's own QR, so that it gives the same bits as the torch version."""
     count, size = rows.shape
     ordered = np.zeros((max(count, size), size))
     ordered[:count] = rows[(-np.abs(rows).max(-1)).argsort(kind="stable")]
@@ -30,8 +30,8 @@ def is_triangular(rows: np.ndarray) -> bool:
 
 
 def least_squares(augmented: np.ndarray) -> np.ndarray:
-    """NaN for a zero pivot."""
-    # LAPACK sees the transpose, whose last row, the targets', it passes over.
+    """The minimiser of ‖Aθ − y‖, from the factor of [A y]. It is NaN if a pivot is zero."""
+    # LAPACK is given the transpose, and ignores its last row, which holds the targets.
     solution, singular = scipy.linalg.lapack.dtrtrs(
         augmented[:-1].T, augmented[:-1, -1], True, True
     )

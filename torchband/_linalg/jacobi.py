@@ -12,7 +12,7 @@ _MOST_SWEEPS = 60
 
 
 def singular_values(matrix: Tensor) -> Tensor:
-    """Of (..., d, d), from largest to least."""
+    """The singular values of matrices (..., d, d), from largest to least."""
     is_looped = matrix.shape[-1] > _LARGEST_BATCHED_SVD and matrix.shape[:-2].numel() > 1
     if matrix.is_cpu or not is_looped or matrix.requires_grad:
         return torch.linalg.svdvals(matrix)
@@ -20,7 +20,10 @@ def singular_values(matrix: Tensor) -> Tensor:
 
 
 def jacobi_singular_values(matrix: Tensor) -> Tensor:
-    """Rotates disjoint pairs of columns until all are orthogonal. One host read for each sweep."""
+    """One-sided Jacobi: it rotates disjoint pairs of columns until all are orthogonal.
+
+    Each sweep reads one flag back from the device.
+    """
     dim = matrix.shape[-1]
     limits = torch.finfo(matrix.dtype)
     unit = matrix.abs().amax((-2, -1), keepdim=True).clamp_min(limits.tiny)
@@ -37,7 +40,7 @@ def jacobi_singular_values(matrix: Tensor) -> Tensor:
 
 
 def _tournament(seats: int, device: torch.device) -> Tensor:
-    """Neighbours play each other. Between games the first stays and the rest move round a ring."""
+    """The round-robin step: the first column stays, and the others move one place in a ring."""
     places = torch.arange(seats, device=device)
     ring = torch.cat([places[2::2], places[1::2].flip(0)])
     return places.index_copy(0, ring, ring.roll(1))
@@ -57,7 +60,7 @@ def _rotated(columns: Tensor) -> Tensor:
 
 
 def _are_orthogonal(columns: Tensor) -> bool:
-    """Each pair to the rounding of its own lengths, so that short columns keep their digits."""
+    """Each pair is judged against its own lengths, so that short columns keep their digits."""
     limits = torch.finfo(columns.dtype)
     lengths = vector_norm(columns, dim=-1, keepdim=True)
     rounding = 4 * columns.shape[-1] * limits.eps * lengths * lengths.mT

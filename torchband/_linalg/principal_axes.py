@@ -29,7 +29,8 @@ def farthest_direction(center: Tensor, root: Tensor, radius: Tensor) -> Tensor:
     along = offsets.gather(-1, longest)
     offsets = offsets.scatter(-1, longest, along.abs().clamp_min(limits.eps).copysign(along))
     weights, gaps = ratios.sqrt() * offsets, 1 - ratios
-    shift = (weights.abs() - gaps).amax(-1, keepdim=True)  # left of the root: Newton then climbs
+    # This start lies left of the root, from where Newton's method rises to it monotonically.
+    shift = (weights.abs() - gaps).amax(-1, keepdim=True)
     for _ in range(NEWTON_STEPS[center.dtype]):
         terms = (weights / (shift + gaps)).square()
         norm_squared, slope = terms.sum(-1), (terms / (shift + gaps)).sum(-1)

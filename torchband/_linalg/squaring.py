@@ -22,7 +22,7 @@ _LIMITS = torch.finfo(torch.float64)
 _SQUARINGS_IN_RANGE = 6
 _FIRST_SQUARINGS = 24
 _CLOSER_SQUARINGS = 36
-# Added to M's upper corner, relative to its size, lest rounding make a double root complex.
+# This share of M's size is added to its upper corner, so that a double root stays real.
 _LIFT = 64 * _LIMITS.eps
 # Keeps μ − A definite in spite of A's own rounding.
 _CLEARANCE = 16 * _LIMITS.eps
@@ -30,7 +30,7 @@ _CLEARANCE = 16 * _LIMITS.eps
 
 class _Bound(NamedTuple):
     value: Tensor
-    """Just above an eigenvalue."""
+    """A number just above an eigenvalue."""
     tangent: Tensor
     """The lower half of its eigenvector: (μ − A)⁻¹u, or the longest axis at a double root."""
 
@@ -85,7 +85,7 @@ def _closer_bound(quadratic: Tensor, linear: Tensor, identity: Tensor, above: Te
 
 
 def _largest_eigenvalue(matrix: Tensor, squarings: int) -> _Bound:
-    """Of M, shifted or inverted, from its n-th power, where n = 2^squarings."""
+    """The largest eigenvalue of a shifted or inverted M, from its power n = 2^squarings."""
     power = matrix
     for step in range(squarings):
         if step % _SQUARINGS_IN_RANGE == 0:

@@ -95,7 +95,7 @@ def inverse(factor: Tensor) -> Tensor:
 
 
 def eigenvalues(factor: Tensor) -> Tensor:
-    """Of RᵀR, with the least one accurate however widely the columns' units differ."""
+    """The eigenvalues of RᵀR. The least is accurate however widely the columns' units differ."""
     values = singular_values(factor)
     least = 1 / singular_values(inverse(factor))[..., :1]
     return torch.cat([values[..., :-1].maximum(least), least], dim=-1).square()
@@ -122,13 +122,13 @@ def has_full_rank(factor: Tensor, rows: Tensor, dtype: torch.dtype | None = None
 
 
 def column_norms(factor: Tensor) -> Tensor:
-    """(..., m), even where the squares of the entries are out of range. NaN for all zeros."""
+    """The norms (..., m), even where squares would overflow. A column of zeros gives NaN."""
     largest = factor.abs().amax(-2, keepdim=True)
     return vector_norm(factor / largest, dim=-2) * largest.squeeze(-2)
 
 
 def independence(factor: Tensor) -> Tensor:
-    """About the least singular value, with columns of unit length. NaN for a zero pivot."""
+    """An estimate of the least singular value, with unit columns. A zero pivot gives NaN."""
     scaled = factor / column_norms(factor).unsqueeze(-2)
     # The diagonal can hide a dependence. Inverse iteration finds it in O(m²).
     probe = torch.arange(1, factor.shape[-1] + 1, dtype=factor.dtype, device=factor.device).sin()

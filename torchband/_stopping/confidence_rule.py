@@ -24,7 +24,7 @@ from torchband._stopping.protocol import Certificate, Setting
 
 
 class Confidence(NamedTuple):
-    """The terms of set B or C."""
+    """What sizes the confidence set about least squares, for a known or an unknown σ."""
 
     variance: Tensor
     """(trials,): an upper bound on σ²; infinite while there is none."""
@@ -118,7 +118,7 @@ def _best_ratio(dim: int, delta: float, start: float) -> float:
 
 
 def _pivots(factor: Tensor) -> Tensor:
-    """A cheap stand-in for `eigenvalues` that can only flatter the accuracy.
+    """A cheap stand-in for `eigenvalues`, with which the accuracy can only look better.
 
     Pivots are log-majorised by eigenvalues (Weyl), so the least is no smaller and Λ no larger.
     """

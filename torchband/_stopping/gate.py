@@ -1,6 +1,7 @@
-"""Tests that every certified trial passes, simple enough for the fused kernel.
+"""Necessary conditions for a certificate, which are simple enough for the fused kernel.
 
-They only spare the rule work. A fault in one could delay a stop, and never cause one.
+A trial that fails its gate is not shown to the rule, which saves work. So a fault in a gate could
+delay a stop, but could never cause one.
 """
 
 import math
@@ -13,7 +14,7 @@ from torchband._estimation import thresholds
 from torchband._stopping.best_action import ARM_RHOS, BestAction
 from torchband._stopping.confidence_rule import ConfidenceRule, least_level
 
-# So that no rounding in the kernel can shut out a trial that the rule would certify.
+# These margins keep the kernel's rounding from shutting out a trial that the rule would certify.
 _SLACK = 1e-6
 _TIE = 1e-9
 

@@ -26,21 +26,19 @@ class LeastSquares(NamedTuple):
     """(trials,): whether G is invertible."""
 
     @classmethod
-    def from_summary(
-        cls, summary: SufficientStatistics, basis: Basis, slack: float
-    ) -> "LeastSquares":
-        """One trial, from an unbatched estimator on the CPU. `slack` widens the residual's norm."""
-        data = summary.data_factor.numpy()
+    def of(cls, statistics: SufficientStatistics, basis: Basis, slack: float) -> "LeastSquares":
+        """The fit of one trial on the CPU. `slack` is added to the norm of the residuals."""
+        data = statistics.data_factor.numpy()
         x, y = data[:, :-1], data[:, -1:]
         to_basis = basis.inverse.numpy()[:, : basis.rank]
         with np.errstate(all="ignore"):  # an overflow leaves nothing certified
             rows = _factor_of(np.concatenate([x @ to_basis, y], axis=1))
             residual = np.square(rows[-1:, -1] + slack)
-            # A column that the change of basis cancels is rounding, however independent it looks.
+            # If a column cancels in the change of coordinates, what is left of it is rounding.
             uncancelled = np.hypot.reduce(np.abs(x) @ np.abs(to_basis))
         factor = rows[:-1, :-1]
         survives = factor.diagonal() > pivot_rounding(torch.float64, basis.rank) * uncancelled
-        determined = survives.all() and _has_full_rank(factor, summary.count)
+        determined = survives.all() and _has_full_rank(factor, statistics.count)
         fields = (factor[None], host.least_squares(rows)[None], residual, np.array([determined]))
         fit = cls(*map(torch.from_numpy, fields))
         return fit if determined else fit.filled()
@@ -52,7 +50,7 @@ class LeastSquares(NamedTuple):
         )
 
     def filled(self) -> "LeastSquares":
-        """Finite everywhere, as LAPACK refuses a whole batch for one NaN."""
+        """With finite fillers where undetermined, since one NaN makes LAPACK refuse a batch."""
         identity = torch.eye(self.factor.shape[-1], dtype=torch.float64, device=self.factor.device)
         return self._replace(
             factor=torch.where(self.determined[:, None, None], self.factor, identity),
@@ -62,7 +60,7 @@ class LeastSquares(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Running sums in a simulation, of η = y − ⟨x, θ⟩: sums of the rewards y would cancel."""
+    """Running sums in a simulation. They hold the noise η = y − ⟨x, θ⟩, as sums of y cancel."""
 
     gram: Tensor
     """(trials, r, r): Σxxᵀ. Empty for whole orthonormal blocks, where it is a multiple of I."""

@@ -12,7 +12,8 @@ from torchband._base import checks
 from torchband._linalg.triangular import inverse, triangularize
 
 _TOLERANCE = 1e-7
-_JOINING = 32  # arms, and rivals, that join the working set at a time
+# At most this many arms, and this many rivals, join the working sets at a time.
+_JOINING = 32
 
 
 @dataclass(frozen=True, eq=False)
