@@ -1,7 +1,7 @@
 """The same simulation without torchband. Each gives the MSE at every round.
 
-All record what `simulate` does: the squared error, its square and the regret. Those in JAX are
-compiled first, and return the function to time.
+All record the squared error, its square and the regret. Those in JAX are compiled first, and
+return the function to time. speed_contexts.py has the baselines for contexts.
 """
 
 import math
@@ -67,10 +67,10 @@ def jax_scan(dim: int, rounds: int, trials: int, layout: str) -> Compiled:
     tile = min(trials, 2000) if layout == "tiled" else trials
     keys = list(jax.random.split(jax.random.key(0), trials // tile))
     program = _jax_program(dim, rounds, tile, layout == "first").lower(keys[0]).compile()
-    return partial(_on_threads, lambda key: np.asarray(program(key)[0]), keys)
+    return partial(on_threads, lambda key: np.asarray(program(key)[0]), keys)
 
 
-def _on_threads(play: Callable[[Any], np.ndarray], keys: list[Any]) -> np.ndarray:
+def on_threads(play: Callable[[Any], np.ndarray], keys: list[Any]) -> np.ndarray:
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         return np.mean(list(pool.map(play, keys)), axis=0)
 
@@ -129,20 +129,25 @@ def jax_among_arms(policy: str, arms: Tensor, rounds: int, trials: int, tile: in
         with jax.enable_x64(True):
             return np.asarray(program(key, arms.numpy())[0])
 
-    return partial(_on_threads, play, keys)
+    return partial(on_threads, play, keys)
+
+
+def combine(rows: Any, weights: Any) -> Any:
+    """A sum of products, unrolled: XLA reduces a short axis several times more slowly."""
+    return sum(row * weight for row, weight in zip(rows, weights, strict=True))
+
+
+def first_greatest(values: Any) -> Any:
+    import jax.numpy as jnp
+
+    # XLA's argmax is several times slower on the CPU than these two reductions.
+    index = jnp.arange(len(values), dtype=jnp.int32)[:, None]
+    return jnp.where(values == values.max(0), index, len(values)).min(0)
 
 
 def _jax_arms_program(policy: str, rounds: int, trials: int) -> Any:
     import jax
     import jax.numpy as jnp
-
-    def combine(rows: Any, weights: Any) -> Any:
-        return sum(row * weight for row, weight in zip(rows, weights, strict=True))
-
-    def first_greatest(values: Any) -> Any:
-        # XLA's argmax is several times slower on the CPU than these two reductions.
-        index = jnp.arange(len(values), dtype=jnp.int32)[:, None]
-        return jnp.where(values == values.max(0), index, len(values)).min(0)
 
     def run(key: Any, arms: Any) -> Any:
         count, dim = arms.shape

@@ -18,6 +18,7 @@ WORLDS = {
     "sets": tb.ContextualBandit(SETS, SETS @ THETA),
 }
 EVERYWHERE = tuple(WORLDS)
+CONTEXT_WORLDS = [tb.RandomContextBandit(3, 5), tb.ClassificationBandit(ARMS, [0, 1, 1, 0])]
 
 
 def resumes(experiment, path, **again):
@@ -34,7 +35,7 @@ def is_own(item):
 
 
 class WorldContract:
-    """Set `world`, and `means` (n, K): those of trial 0 in each decision set."""
+    """Set `world`, and `epsilon` for a stop rule, or None where no rule applies."""
 
     def run(self, policy=None, **options):
         options = {"rounds": 40, "trials": 5, "dtype": torch.float64} | options
@@ -43,6 +44,36 @@ class WorldContract:
     def test_a_seed_fixes_each_trial(self):
         close(self.run(trials=1100).estimate[:5], self.run().estimate, 1e-9)
         assert not torch.equal(self.run(seed=1).estimate, self.run().estimate)
+
+    @pytest.mark.parametrize("known_noise", [True, False])
+    @pytest.mark.filterwarnings("ignore:the rewards are all 0 or 1")
+    def test_a_round_stays_on_the_device(self, known_noise):
+        stop = self.epsilon and tb.ProbablyWithin(0.1, 0.1)
+        job = job_for(tb.OFUL(), bandit=self.world, stop=stop, known_noise=known_noise)
+        assert play_strictly(job).is_meta
+
+    @pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore:Guards may run")
+    @needs_compile
+    def test_it_compiles_to_one_graph(self, graphs):
+        compiled = self.run(compile=True)
+        assert len(graphs) == 1
+        close(compiled.estimate, self.run().estimate, 1e-9)
+
+
+class LinearWorldContract(WorldContract):
+    """For a world that has a θ."""
+
+    def test_trials_that_stop_do_not_disturb_the_others(self):
+        options = {"rounds": 400, "stop": tb.ProbablyWithin(self.epsilon, 0.2)}
+        many = self.run(tb.Uniform(), trials=40, **options)
+        one = self.run(tb.Uniform(), trials=1, **options)
+        assert len(many.stop_time.unique()) > 1
+        assert many.stop_time[0] == one.stop_time[0]
+        close(many.answer[0], one.answer[0], 1e-9)
+
+
+class ListedWorldContract(LinearWorldContract):
+    """Set `means` (n, K) too: those of trial 0 in each decision set."""
 
     def test_theta_is_the_least_squares_fit_of_the_means(self):
         rows = self.world.arms.double().flatten(0, -2)
@@ -55,28 +86,6 @@ class WorldContract:
         close(run.mse[-1], error.square().sum(-1).mean())
         gaps = self.means.amax(-1, keepdim=True) - self.means
         assert abs(run.regret[-1].item() / 300 - gaps.mean()) <= 4 * gaps.std() / 60_000**0.5
-
-    @pytest.mark.parametrize("known_noise", [True, False])
-    @pytest.mark.filterwarnings("ignore:the rewards are all 0 or 1")
-    def test_a_round_stays_on_the_device(self, known_noise):
-        stop = tb.ProbablyWithin(0.1, 0.1)
-        job = job_for(tb.OFUL(), bandit=self.world, stop=stop, known_noise=known_noise)
-        assert play_strictly(job).is_meta
-
-    @pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore:Guards may run")
-    @needs_compile
-    def test_it_compiles_to_one_graph(self, graphs):
-        compiled = self.run(compile=True)
-        assert len(graphs) == 1
-        close(compiled.estimate, self.run().estimate, 1e-9)
-
-    def test_trials_that_stop_do_not_disturb_the_others(self):
-        options = {"rounds": 400, "stop": tb.ProbablyWithin(self.epsilon, 0.2)}
-        many = self.run(tb.Uniform(), trials=40, **options)
-        one = self.run(tb.Uniform(), trials=1, **options)
-        assert len(many.stop_time.unique()) > 1
-        assert many.stop_time[0] == one.stop_time[0]
-        close(many.answer[0], one.answer[0], 1e-9)
 
 
 class RuleContract:
@@ -155,8 +164,9 @@ class PolicyContract:
                 tb.simulate(WORLDS[name], self.policy, rounds=2, trials=2)
 
     def test_it_stays_on_the_device(self):
-        for name in self.suits:
-            assert play_strictly(job_for(self.policy, bandit=WORLDS[name])).is_meta
+        worlds = [WORLDS[name] for name in self.suits]
+        for world in worlds + (CONTEXT_WORLDS if "sets" in self.suits else []):
+            assert play_strictly(job_for(self.policy, bandit=world)).is_meta
 
     def test_it_resumes(self, tmp_path):
         for name in set(self.suits) - {"sets"}:

@@ -2,7 +2,18 @@
 
 import pytest
 import torch
-from contracts import ARMS, EVERYWHERE, SETS, THETA, PolicyContract, RuleContract, WorldContract
+from contracts import (
+    ARMS,
+    CONTEXT_WORLDS,
+    EVERYWHERE,
+    SETS,
+    THETA,
+    LinearWorldContract,
+    ListedWorldContract,
+    PolicyContract,
+    RuleContract,
+    WorldContract,
+)
 from helpers import Alternating
 from test_compile import graphs  # noqa: F401  # a fixture of the suites
 
@@ -36,31 +47,47 @@ class EnoughOfEach(tb.StopRule):
         return truth.regret(answer)
 
 
-class TestLinearBandit(WorldContract):
+class TestLinearBandit(ListedWorldContract):
     world = tb.LinearBandit(arms=ARMS, theta=THETA)
     means = (ARMS @ THETA)[None]
     epsilon = 0.3
 
 
-class TestTableBandit(WorldContract):
+class TestTableBandit(ListedWorldContract):
     world = tb.TableBandit(ARMS, MEANS, noise_std=[1, 0.5, 0, 1], noise="uniform")
     means = MEANS[None]
     epsilon = 0.3
 
 
-class TestBernoulliTable(WorldContract):
+class TestBernoulliTable(ListedWorldContract):
     world = tb.TableBandit(ARMS, MEANS, noise="bernoulli")
     means = MEANS[None]
     epsilon = 0.1
 
 
-class TestContextualBandit(WorldContract):
+class TestContextualBandit(ListedWorldContract):
     means = (SETS @ THETA).tanh()
     world = tb.ContextualBandit(SETS, means, noise_std=0.5)
     epsilon = 0.1
 
 
-class TestOwnWorld(WorldContract):
+class TestBernoulliSets(ListedWorldContract):
+    means = (SETS @ THETA).sigmoid()
+    world = tb.ContextualBandit(SETS, means, noise="bernoulli")
+    epsilon = 0.1
+
+
+class TestRandomContextBandit(LinearWorldContract):
+    world = CONTEXT_WORLDS[0]
+    epsilon = 0.3
+
+
+class TestClassificationBandit(WorldContract):
+    world = CONTEXT_WORLDS[1]
+    epsilon = None
+
+
+class TestOwnWorld(ListedWorldContract):
     world = Skewed()
     means = MEANS[None]
     epsilon = 0.3
@@ -116,6 +143,16 @@ class TestOFUL(PolicyContract):
     suits = EVERYWHERE
 
 
+class TestLinUCB(PolicyContract):
+    policy = tb.LinUCB(0.5)
+    suits = EVERYWHERE
+
+
+class TestScaledThompson(PolicyContract):
+    policy = tb.Thompson(scale=0.5)
+    suits = EVERYWHERE
+
+
 class TestThompson(PolicyContract):
     policy = tb.Thompson()
     suits = EVERYWHERE
@@ -155,5 +192,6 @@ class TestOwnPolicy(PolicyContract):
     ],
 )
 def test_every_builtin_inherits_its_suite(contract, subject, registry):
-    tested = {type(getattr(suite, subject)) for suite in contract.__subclasses__()}
+    suites = [suite for name, suite in globals().items() if name.startswith("Test")]
+    tested = {type(getattr(suite, subject)) for suite in suites if issubclass(suite, contract)}
     assert set(map(known.load, registry.values())) <= tested

@@ -13,7 +13,6 @@ import torchband as tb
 from torchband._simulation import streams
 from torchband._simulation.request import checked_job
 from torchband._simulation.torch_engine.engine import TorchEngine
-from torchband._simulation.torch_engine.round import Round
 from torchband._stopping.evidence import Evidence
 
 WAITING_OPS = (
@@ -70,7 +69,7 @@ def job_for(policy, arms=None, device="meta", rounds=2, bandit=None, **options):
 def play_strictly(job):
     """A round, and the rule's screen after it."""
     source = streams.Streams(job, range(7))
-    step = Round(job)
+    step = TorchEngine(job, False, 1)._round
     world, carry = step.begin(source.truth(), source.live())
     with strict():
         _, noise, normals = next(source.rounds(8))

@@ -23,6 +23,12 @@ REQUESTS = [
     {"policy": tb.OFUL(), "trials": 2500, "bandit": tb.LinearBandit(arms=torch.eye(3))},
     {"policy": tb.GreedyOFU(), "trials": 50_001, "engine": "torch"},
     {"policy": tb.Uniform(), "trials": 3, "stop": tb.BestAction(0.9, 0.1), "engine": "torch"},
+    {"policy": tb.LinUCB(), "trials": 2500, "bandit": tb.RandomContextBandit(2, 3)},
+    {
+        "policy": tb.LinUCB(),
+        "trials": 900,
+        "bandit": tb.ClassificationBandit(torch.eye(3), [0, 1, 1]),
+    },
 ]
 
 
@@ -47,9 +53,9 @@ def worker(rank, meeting_place):
     for request in REQUESTS:
         alone = tb.simulate(**shared | request)
         together = tb.simulate(**shared | request, group=dist.group.WORLD)
-        for field in ("mse", "mse_stderr", "regret", "estimate", "answer", "stop_time", "pulls"):
-            if getattr(alone, field) is not None:
-                close(getattr(together, field), getattr(alone, field), 1e-12)
+        for field, value in vars(alone).items():
+            if isinstance(value, torch.Tensor):
+                close(getattr(together, field), value, 1e-12)
 
     x, y = [[1, 0], [0, 1], [1, 1]], [1, 2, 3]
     ridge = tb.Ridge(2).update(x[rank::2], y[rank::2]).all_reduce()
@@ -64,6 +70,8 @@ def worker(rank, meeting_place):
     shared |= {"trials": 60_000, "group": dist.group.WORLD}
     with pytest.raises(ValueError, match="seed must be the same on all ranks"):
         tb.simulate(policy=tb.Uniform(), seed=rank, **shared)
+    with pytest.raises(ValueError, match="policy must be the same on all ranks"):
+        tb.simulate(policy=tb.LinUCB(rank), **shared)
     Failing.fatal = False
     with pytest.raises(ZeroDivisionError if rank else RuntimeError, match="division by zero"):
         tb.simulate(policy=Failing(), **shared)

@@ -34,7 +34,7 @@ def assert_same_trials(bandit, policy, **options):
     # While just d arms have been measured, LinGapE's leader can tie with its rival.
     assert same.double().mean() >= (0.97 if isinstance(policy, tb.LinGapE) else 1)
     if same.all():
-        for field in ("mse", "mse_stderr", "regret", "pulls"):
+        for field in ("mse", "mse_stderr", "regret", "regret_stderr", "trial_regret", "pulls"):
             close(*(getattr(run, field) for run in runs), 1e-7)
     if options.get("stop") is not None:
         for field in ("stop_time", "stopped", "answer", "wrong"):
@@ -65,6 +65,13 @@ def test_engines_agree_on_odd_arms(arms, policy):
 @pytest.mark.parametrize("policy", POLICIES[:4], ids=name)
 def test_engines_break_the_ties_of_symmetric_arms_alike(policy):
     assert_same_trials(tb.TableBandit(torch.eye(4), [0.2, 0.5, 0.5, 0.1]), policy)
+
+
+@pytest.mark.parametrize("policy", [tb.LinUCB(0.7), tb.Thompson(scale=0.4)], ids=name)
+@pytest.mark.parametrize("case", ["sigma unknown", "table"])
+def test_engines_agree_on_a_chosen_weight_of_exploration(case, policy):
+    bandit, options = CASES[case]
+    assert_same_trials(bandit, policy, **options)
 
 
 def test_engines_agree_over_several_tiles_and_long_runs():

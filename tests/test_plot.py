@@ -33,13 +33,27 @@ def test_error_and_regret_show_the_run_and_the_theory():
     )
 
 
-def test_the_bound_on_single_trials_is_a_region_and_the_legend_hides_nothing():
+def test_regret_has_a_band_of_two_standard_errors():
+    bandit = tb.ClassificationBandit([[1, 0], [0, 1], [1, 1]], [0, 1, 1])
+    run = tb.simulate(bandit, tb.Uniform(), rounds=40, trials=64)
+    (band,) = tb.plot.regret(run).collections
+    highest = band.get_paths()[0].vertices[:, 1].max()
+    assert highest == pytest.approx((run.regret + 2 * run.regret_stderr).max().item())
+    with pytest.raises(ValueError, match="runs must have a true θ"):
+        tb.plot.error(run)
+
+
+def test_the_balls_theory_is_not_drawn_among_fresh_arms():
+    run = tb.simulate(tb.RandomContextBandit(2, 3, theta=[1, 0]), tb.Uniform(), rounds=9, trials=9)
+    assert list(lines(tb.plot.error(run))) == ["simulation"]
+    assert len(tb.plot.pulls(run).containers) == 1
+
+
+def test_the_bound_on_single_trials_is_drawn_and_the_legend_hides_nothing():
     run = tb.simulate(tb.LinearBandit(2), tb.Orthogonal(), rounds=40, trials=64)
     ax = tb.plot.error(run)
-    assert not any("Theorem 3" in label for label in lines(ax))
-    (region,) = (shape for shape in ax.collections if "Theorem 3" in shape.get_label())
-    lowest = region.get_paths()[0].vertices[:, 1].min()
-    assert lowest == pytest.approx(tb.theory.error_bound(2, 40, 0.05).item(), rel=1e-5)
+    (ceiling,) = (points for label, points in lines(ax).items() if "Theorem 3" in label)
+    assert ceiling[-1, 1] == pytest.approx(tb.theory.error_bound(2, 40, 0.05).item(), rel=1e-5)
     assert ax.get_legend().get_window_extent().y1 < ax.xaxis.label.get_window_extent().y0
 
 

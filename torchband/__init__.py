@@ -47,6 +47,7 @@ if _TYPE_CHECKING:
     from torchband._policies.protocol import Policy as Policy
     from torchband._policies.reward_seeking import OFUL as OFUL
     from torchband._policies.reward_seeking import GreedyOFU as GreedyOFU
+    from torchband._policies.reward_seeking import LinUCB as LinUCB
     from torchband._policies.reward_seeking import Thompson as Thompson
     from torchband._policies.top_two import TopTwo as TopTwo
     from torchband._simulation.run import Run as Run
@@ -58,8 +59,10 @@ if _TYPE_CHECKING:
     from torchband._stopping.probably_within import ProbablyWithin as ProbablyWithin
     from torchband._stopping.protocol import StopRule as StopRule
     from torchband._study.study import Study as Study
+    from torchband._worlds.classification import ClassificationBandit as ClassificationBandit
     from torchband._worlds.contextual import ContextualBandit as ContextualBandit
     from torchband._worlds.linear import LinearBandit as LinearBandit
+    from torchband._worlds.linear import RandomContextBandit as RandomContextBandit
     from torchband._worlds.protocol import Bandit as Bandit
     from torchband._worlds.table import TableBandit as TableBandit
     from torchband.theory._planner import sample_size as sample_size

@@ -52,8 +52,8 @@ class ActionSet(Protocol):
 
     # The remaining methods are for `simulate` and `Experiment`, not for policies.
 
-    def offered(self, decision_set: Tensor) -> "ActionSet":
-        """The actions of a round in which each trial drew this decision set (trials,)."""
+    def offered(self, draw: Tensor) -> "ActionSet":
+        """The actions of one round, given each trial's random draw of them."""
         return self
 
     def in_basis(self, choice: Tensor) -> Tensor:

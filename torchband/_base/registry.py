@@ -11,6 +11,7 @@ POLICIES = {
     "orthogonal": "_policies.orthogonal:Orthogonal",
     "greedy-ofu": "_policies.reward_seeking:GreedyOFU",
     "oful": "_policies.reward_seeking:OFUL",
+    "linucb": "_policies.reward_seeking:LinUCB",
     "thompson": "_policies.reward_seeking:Thompson",
     "uniform": "_policies.non_adaptive:Uniform",
     "lingape": "_policies.lingape:LinGapE",
@@ -28,6 +29,8 @@ WORLDS = {
     "linear": "_worlds.linear:LinearBandit",
     "table": "_worlds.table:TableBandit",
     "contextual": "_worlds.contextual:ContextualBandit",
+    "random-context": "_worlds.linear:RandomContextBandit",
+    "classification": "_worlds.classification:ClassificationBandit",
 }
 
 

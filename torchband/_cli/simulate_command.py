@@ -14,10 +14,10 @@ from torchband._base.text import table
 from torchband._cli.output import as_json, save_figure
 from torchband._linalg.batched import direction
 from torchband._policies.protocol import Policy
-from torchband._policies.reward_seeking import OFUL
+from torchband._policies.reward_seeking import OFUL, LinUCB, Thompson
 from torchband._simulation import memory
 from torchband._simulation.distributed import process_group
-from torchband._simulation.run import Run
+from torchband._simulation.run import CURVES, Run
 from torchband._simulation.simulate import simulate
 from torchband._worlds.linear import LinearBandit
 from torchband.theory import mse_lower_bound, orthogonal_mse
@@ -36,6 +36,7 @@ def run(options: Namespace) -> None:
     stop = None
     if options.stop is not None:
         stop = registry.load(registry.RULES[options.stop])(options.epsilon, options.delta)
+    policies = {name: _policy(name, options) for name in options.policy}
     with process_group(options.device) as (group, device):
         is_first_rank = group is None or group.rank() == 0
         if is_first_rank and options.out is not None:
@@ -44,7 +45,7 @@ def run(options: Namespace) -> None:
         runs = {
             name: simulate(
                 bandit,
-                _policy(name, options),
+                policy,
                 rounds=options.rounds,
                 trials=options.trials,
                 regularizer=options.regularizer,
@@ -55,7 +56,7 @@ def run(options: Namespace) -> None:
                 engine=options.engine,
                 group=group,
             )
-            for name in options.policy
+            for name, policy in policies.items()
         }
     if is_first_rank:
         actions = "" if options.arms is None else f"{options.arms:,} arms, "
@@ -84,6 +85,9 @@ def _fill_defaults(options: Namespace) -> None:
         options.arms = options.dim
     default = ["greedy-ofu", "orthogonal"] if options.arms is None else ["top-two"]
     options.policy = list(dict.fromkeys(options.policy or default))
+    for flag, policy in ("alpha", "linucb"), ("scale", "thompson"):
+        if getattr(options, flag) is not None and policy not in options.policy:
+            raise ValueError(f"--{flag} is for --policy {policy}, which was not given")
 
 
 def _arms(options: Namespace) -> Tensor | None:
@@ -105,6 +109,10 @@ def _theta_norm(options: Namespace) -> float:
 def _policy(name: str, options: Namespace) -> Policy:
     if name == "oful":
         return OFUL(norm_bound=_theta_norm(options))
+    if name == "linucb" and options.alpha is not None:
+        return LinUCB(options.alpha)
+    if name == "thompson":
+        return Thompson(scale=options.scale)
     return registry.load(registry.POLICIES[name])()
 
 
@@ -121,9 +129,7 @@ def _error_table(runs: dict[str, Run], options: Namespace) -> str:
             theory = f"= {orthogonal_mse(dim, at, **known):.4g}"
         else:
             theory = f">= {mse_lower_bound(dim, at, **known):.4g}"
-        mse, stderr, regret = (
-            float(c[at - 1]) for c in (result.mse, result.mse_stderr, result.regret)
-        )
+        mse, stderr, regret, _ = (float(getattr(result, curve)[at - 1]) for curve in CURVES)
         rows.append([name, mse, f"{stderr:.2g}", theory, regret, result.engine])
     return table(["policy", f"MSE at {at}", "std. error", "theory", "regret", "engine"], rows)
 
@@ -163,20 +169,22 @@ def _stopping(result: Run) -> dict[str, Any]:
 
 def _write_results(runs: dict[str, Run], options: Namespace) -> None:
     policies = {
-        name: {curve: getattr(result, curve).tolist() for curve in ("mse", "mse_stderr", "regret")}
+        name: {curve: getattr(result, curve).tolist() for curve in CURVES}
         | {"engine": result.engine}
         | ({} if options.stop is None else _stopping(result))
         for name, result in runs.items()
     }
     settings = {name: value for name, value in vars(options).items() if name not in _NOT_SETTINGS}
-    if options.arms is None:
-        del settings["arms"]
+    for name in "arms", "alpha", "scale":
+        if settings[name] is None:
+            del settings[name]
     results = {"format_version": _RESULTS_VERSION, "settings": settings, "policies": policies}
     (options.out / "results.json").write_text(as_json(results) + "\n", encoding="utf-8")
 
 
 def _write_figures(runs: dict[str, Run], options: Namespace) -> None:
     from torchband.plot import error, pulls, regret, side_by_side, stop_times  # slow to import
+    from torchband.plot._style import PANEL_SIZE
 
     save_figure(options.out / "error.png", lambda ax: error(runs, ax=ax))
     save_figure(options.out / "regret.png", lambda ax: regret(runs, ax=ax))
@@ -185,11 +193,14 @@ def _write_figures(runs: dict[str, Run], options: Namespace) -> None:
     if options.arms is not None:
         save_figure(options.out / "pulls.png", lambda ax: pulls(runs, ax=ax))
     elif options.dim == 2:
+        theta = next(iter(runs.values())).theta
+        assert theta is not None
+        width, height = PANEL_SIZE
 
         def draw(*axes: Any) -> None:
             side_by_side(
                 {name: _policy(name, options) for name in runs},
-                next(iter(runs.values())).theta[0],
+                theta[0],
                 rounds=min(options.rounds, 1000),
                 noise_std=options.noise_std,
                 regularizer=options.regularizer,
@@ -197,4 +208,6 @@ def _write_figures(runs: dict[str, Run], options: Namespace) -> None:
                 axes=axes,
             )
 
-        save_figure(options.out / "actions.png", draw, (4.4 * len(runs), 4.4), panels=len(runs))
+        save_figure(
+            options.out / "actions.png", draw, (width * len(runs), height), panels=len(runs)
+        )

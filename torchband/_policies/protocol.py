@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from torch import Tensor
 
@@ -28,6 +28,15 @@ class Context:
         actions: the action set, whose methods turn directions into choices.
         regularizer_norm: the largest eigenvalue of W₀.
         stop: the stop rule, or None.
+
+    Example:
+        >>> import torchband as tb
+        >>> class Cautious(tb.Policy):  # optimism that fades as the rounds pass
+        ...     def act(self, state, context):
+        ...         radius = context.noise_std / (1 + context.round).sqrt()
+        ...         return context.actions.optimistic(context.estimate, context.root, radius), state
+        >>> tb.Experiment(Cautious(), arms=[[1, 0], [0, 2]], noise_std=1).ask().tolist()
+        [0.0, 2.0]
     """
 
     estimate: Tensor
@@ -40,7 +49,7 @@ class Context:
     regularizer_norm: float
     stop: StopRule | None
     record: ArmRecord | None = None
-    widths: Tensor | None = None  # (trials, K): ‖rootᵀx‖, where a driver keeps it for OFUL
+    widths: Tensor | None = None  # (trials, K): ‖rootᵀx‖, where the driver keeps it
 
 
 @runtime_checkable
@@ -50,10 +59,25 @@ class Policy(Protocol):
     A policy is pure: it keeps nothing on itself and draws no random numbers of its own, so that
     one object can serve many threads, be compiled, and be resumed from a file.
 
+    A policy that keeps statistics of its own sets `observes = True`, and writes
+    `observe(state, choice, reward)`. That is called after every round with the choice that `act`
+    made and its reward (trials,), and returns the next state.
+
     Attributes:
         least_squares: set it to True to be shown the fit under a vanishing regularizer, which
             is free of the ridge estimate's bias and of the features' units.
+
+    Example:
+        >>> import torchband as tb
+        >>> class Greedy(tb.Policy):
+        ...     def act(self, state, context):
+        ...         return context.actions.best(context.estimate), state
+        >>> tb.simulate(tb.LinearBandit(3), Greedy(), rounds=10, trials=100)
+        Run(100 trials, 10 rounds, engine='torch', ...)
     """
+
+    # `observes` and `observe` are not declared here: `isinstance` would then turn away every
+    # policy that follows this protocol without subclassing it.
 
     least_squares: bool = False
 
@@ -89,6 +113,16 @@ def check_policy(policy: Policy, dim: int) -> None:
             f"got {policy!r}"
         )
     checks.integer(f"{type(policy).__name__}.draws(dim)", policy.draws(dim), minimum=0)
+    if observes(policy) and not callable(getattr(policy, "observe", None)):
+        raise TypeError(
+            f"{type(policy).__name__} sets observes = True, so it must have a method "
+            "observe(state, choice, reward)"
+        )
+
+
+def observes(policy: Policy) -> bool:
+    """Whether the policy asks to see its rewards."""
+    return getattr(policy, "observes", False) is True
 
 
 def checked_act(policy: Policy, state: State, context: Context) -> tuple[Tensor, State]:
@@ -104,9 +138,20 @@ def checked_act(policy: Policy, state: State, context: Context) -> tuple[Tensor,
             f"{name} must choose {form.noun} of shape {form.shape} and {form.dtype}, "
             f"got {tuple(choice.shape)} and {choice.dtype}"
         )
+    return choice, _checked_state(name, state)
+
+
+def checked_observe(policy: Any, state: State, choice: Tensor, reward: Tensor) -> State:
+    """The state after each trial's reward (trials,). It is unchanged unless the policy observes."""
+    if not observes(policy):
+        return state
+    return _checked_state(f"{type(policy).__name__}.observe", policy.observe(state, choice, reward))
+
+
+def _checked_state(method: str, state: State) -> State:
     if not isinstance(state, dict) or not all(isinstance(v, Tensor) for v in state.values()):
-        raise TypeError(f"{name} must return its state as a dict of tensors, got {state!r}")
-    return choice, state
+        raise TypeError(f"{method} must return its state as a dict of tensors, got {state!r}")
+    return state
 
 
 def require_inside_ball(policy: Policy, squared_norms: Tensor) -> None:

@@ -20,26 +20,28 @@ class Certifier:
         self._rule = rule
         self._stop_time = theta.new_zeros(len(theta), dtype=torch.int64)
         self._error = torch.zeros_like(theta)
+        self._regret = theta.new_zeros(len(theta), dtype=torch.float64)
         self._answer = blank_answers(job, rule, len(theta))
 
-    def certify(self, evidence: Evidence, places: Tensor, error: Tensor) -> Tensor:
+    def certify(self, evidence: Evidence, places: Tensor, error: Tensor, regret: Tensor) -> Tensor:
         """Stop the trials that the rule certifies, and return which those are."""
         answer, accuracy = checked_certificate(self._rule, evidence)
         certified = accuracy <= self._rule.epsilon
-        self._keep(places[certified], answer[certified], error[certified])
+        self._keep(places[certified], answer[certified], error[certified], regret[certified])
         self._stop_time[places[certified]] = evidence.rows
         return certified
 
-    def give_up(self, evidence: Evidence, places: Tensor, error: Tensor) -> None:
+    def give_up(self, evidence: Evidence, places: Tensor, error: Tensor, regret: Tensor) -> None:
         """End trials that have reached their budget."""
-        self._keep(places, self._rule.guess(evidence), error)
+        self._keep(places, self._rule.guess(evidence), error, regret)
 
     def outcome(self, pulls: Tensor | None = None) -> Outcome:
-        return Outcome(self._error, self._stop_time, self._answer, pulls)
+        return Outcome(self._error, self._regret, self._stop_time, self._answer, pulls)
 
-    def _keep(self, places: Tensor, answer: Tensor, error: Tensor) -> None:
+    def _keep(self, places: Tensor, answer: Tensor, error: Tensor, regret: Tensor) -> None:
         self._answer[places] = answer.to(self._answer.dtype)
         self._error[places] = error
+        self._regret[places] = regret
 
 
 def blank_answers(job: Job, rule: StopRule, count: int) -> Tensor:

@@ -15,8 +15,8 @@ from torch import Tensor
 from torchband._base import checks
 from torchband._simulation.job import Job
 from torchband._simulation.protocol import Engine
-from torchband._simulation.run import Totals
 from torchband._simulation.runner import run_tiles, tile_spans
+from torchband._simulation.totals import Totals
 
 # No rank waits in a collective for much longer than this, however uneven the work.
 _HEARTBEAT_SECONDS = 0.2
@@ -136,7 +136,7 @@ def _require_same_settings(ranks: _Ranks, settings: dict[str, object]) -> None:
 
 def _settings(job: Job, engine: Engine) -> dict[str, object]:
     return {
-        "policy": type(job.policy).__name__,
+        "policy": _fingerprint(job.policy) if job.builtin_policy else type(job.policy).__name__,
         "bandit": _fingerprint(job.bandit),
         "stop": _fingerprint(job.stop),
         "regularizer": _fingerprint(job.regularizer.matrix),

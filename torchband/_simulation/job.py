@@ -8,14 +8,16 @@ import torch
 from torch import Tensor
 
 from torchband._actions.arms import action_set
-from torchband._actions.decision_sets import DecisionSets
+from torchband._actions.decision_sets import Classes, DecisionSets, RandomSets
 from torchband._actions.protocol import ActionSet
+from torchband._base import registry
 from torchband._estimation.regularizer import Regularizer
 from torchband._policies.orthogonal import Orthogonal
 from torchband._policies.protocol import Policy, needs_tally
-from torchband._policies.reward_seeking import OFUL
+from torchband._policies.reward_seeking import OFUL, LinUCB
 from torchband._stopping.protocol import StopRule
-from torchband._worlds.linear import is_plainly_linear
+from torchband._worlds.classification import ClassificationBandit
+from torchband._worlds.linear import RandomContextBandit, is_plainly_linear
 from torchband._worlds.protocol import Bandit
 from torchband._worlds.truth import TruthMaker
 
@@ -30,6 +32,9 @@ class Job:
     bandit: Bandit
     dim: int
     arms: Tensor | None
+    """(K, d) or (n, K, d), where the world lists its arms."""
+    arm_count: int
+    """K, and 0 on the unit ball."""
     noise: str | Tensor
     """The name of the bandit's noise, or standardised residuals to resample."""
     policy: Policy
@@ -47,7 +52,11 @@ class Job:
     @cached_property
     def actions(self) -> ActionSet:
         if self.arms is not None and self.changing_arms:
-            return DecisionSets.on(self.arms, self.device)
+            return DecisionSets(self.arms, self.device)
+        if self.context_draws:
+            return RandomSets(self.dim, self.arm_count, self.device)
+        if self.class_rows is not None:
+            return Classes(self.arm_count, self.device, self.dtype)
         return action_set(self.dim, self.arms, self.device)
 
     @cached_property
@@ -59,12 +68,23 @@ class Job:
         return TruthMaker(self.bandit, self.arms, self.actions)
 
     @cached_property
-    def arm_count(self) -> int:
-        return 0 if self.arms is None else self.arms.shape[-2]
+    def class_rows(self) -> Tensor | None:
+        """(n, d): the rows of a `ClassificationBandit`, and None in any other world."""
+        return self.bandit.x if isinstance(self.bandit, ClassificationBandit) else None
+
+    @cached_property
+    def estimate_shape(self) -> tuple[int, ...]:
+        return (self.dim,) if self.class_rows is None else (self.arm_count, self.dim)
 
     @cached_property
     def draws(self) -> int:
-        return self.policy.draws(self.dim)
+        """How many normals the policy takes in a round."""
+        return self.policy.draws(self.estimate_shape[0])
+
+    @cached_property
+    def context_draws(self) -> int:
+        """How many normals a round's fresh arms take."""
+        return self.arm_count * self.dim if isinstance(self.bandit, RandomContextBandit) else 0
 
     @cached_property
     def plainly_linear(self) -> bool:
@@ -72,11 +92,11 @@ class Job:
 
     @cached_property
     def changing_arms(self) -> bool:
-        return self.arms is not None and self.arms.ndim == 3
+        return self.arm_count > 0 and not self.fixed_arms
 
     @cached_property
     def fixed_arms(self) -> bool:
-        return self.arm_count > 0 and not self.changing_arms
+        return self.arms is not None and self.arms.ndim == 2
 
     @cached_property
     def keeps_tally(self) -> bool:
@@ -84,7 +104,16 @@ class Job:
 
     @cached_property
     def keeps_widths(self) -> bool:
-        return self.fixed_arms and type(self.policy) is OFUL
+        return self.fixed_arms and type(self.policy) in (OFUL, LinUCB)
+
+    @cached_property
+    def builtin_policy(self) -> bool:
+        return registry.name_of(self.policy, registry.POLICIES) is not None
+
+    @cached_property
+    def optimistic(self) -> bool:
+        """Whether the policy plays the highest upper confidence bound."""
+        return isinstance(self.policy, OFUL | LinUCB)
 
     @cached_property
     def watches_rewards(self) -> bool:
@@ -106,7 +135,8 @@ class Job:
     def widest_action(self) -> float:
         """The largest √(xᵀW₀⁻¹x) of an arm, or of an axis of the ball."""
         root = self.regularizer.root
-        spread = root if self.arms is None else self.arms.double() @ root
+        rows = self.arms if self.class_rows is None else self.class_rows
+        spread = root if rows is None else rows.double() @ root
         return float(spread.norm(dim=-1).max())
 
     @cached_property

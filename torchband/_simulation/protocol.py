@@ -7,12 +7,17 @@ from torch import Tensor
 from torchband._simulation.streams import Streams
 from torchband._worlds.truth import Truth
 
+SUM_COUNT = 4
+"""How many sums a tile reports for each round. `Tile.advance` lists them."""
+
 
 class Outcome(NamedTuple):
     """The end of each trial in a tile."""
 
     error: Tensor
     """(size, d): θ̂ − θ when the trial stopped, or after its last round."""
+    regret: Tensor
+    """(size,) in float64: the cumulative regret at that time."""
     stop_time: Tensor | None = None
     """(size,): 0 for a trial that has not stopped."""
     answer: Tensor | None = None
@@ -28,8 +33,8 @@ class Tile(Protocol):
         """Play from round `start` with the noise and normals of `Streams.rounds`.
 
         Returns:
-            (n, 3) in float64: the sums over live trials of the squared error, of its square
-            and of the round's regret.
+            (n, 4) in float64: the sums over live trials of the squared error, of its square,
+            of the round's regret and of the square of the cumulative regret.
         """
 
     def finished(self) -> bool:

@@ -11,7 +11,8 @@ from torchband._base.warnings import BINARY_REWARDS, MisfitWarning
 from torchband._policies.protocol import Policy, check_policy
 from torchband._simulation.job import Job
 from torchband._stopping.protocol import Setting, StopRule, check_stop, require_rule
-from torchband._worlds.linear import LinearBandit, is_plainly_linear
+from torchband._worlds.classification import ClassificationBandit
+from torchband._worlds.linear import LinearBandit, RandomContextBandit, is_plainly_linear
 from torchband._worlds.noise import KINDS, checked_noise, describe_noise, is_kind
 from torchband._worlds.protocol import Bandit
 
@@ -46,14 +47,26 @@ def outlined_job(
     require_rule(stop)
     dtype = checks.float_dtype("dtype", dtype)
     arms = _checked_arms(bandit, dim)
+    arm_count = _arm_count(bandit, arms)
+    if stop is not None and isinstance(bandit, ClassificationBandit):
+        raise ValueError(
+            "stop must be None for a ClassificationBandit, which has no θ and no best arm to "
+            f"certify, got {stop}"
+        )
     noise = bandit.noise if is_plainly_linear(bandit) else checked_noise(bandit.noise, KINDS)
+    given_regularizer = checks.real_tensor("regularizer", regularizer).detach().cpu()
+    if isinstance(bandit, ClassificationBandit):
+        dtype = dtype if _suits_float32(bandit.x, given_regularizer) else torch.float64
+    elif arm_count:
+        dtype = torch.float64
     return Job(
         bandit=bandit,
         dim=dim,
         arms=arms,
+        arm_count=arm_count,
         noise=noise,
         policy=policy,
-        given_regularizer=checks.real_tensor("regularizer", regularizer).detach().cpu(),
+        given_regularizer=given_regularizer,
         stop=stop,
         known_noise=known_noise,
         noise_std=_told_noise_std(bandit, known_noise),
@@ -61,7 +74,7 @@ def outlined_job(
         trials=checks.integer("trials", trials),
         seed=checks.integer("seed", seed, minimum=0),
         device=checks.available_device(device),
-        dtype=dtype if arms is None else torch.float64,
+        dtype=dtype,
     )
 
 
@@ -73,7 +86,8 @@ def check_job(job: Job, result_dtype: torch.dtype) -> None:
     job.bandit.check(job.trials)
     _require_precision(job)
     has_bounds = job.stop is not None and job.stop.bounds is not None
-    if is_kind(job.noise, "bernoulli") and not job.known_noise and not has_bounds:
+    is_binary = is_kind(job.noise, "bernoulli") and job.class_rows is None
+    if is_binary and not job.known_noise and not has_bounds:
         warnings.warn(BINARY_REWARDS, MisfitWarning, stacklevel=3)
 
 
@@ -86,6 +100,21 @@ def _checked_arms(bandit: Bandit, dim: int) -> Tensor | None:
             f"arms must have shape (K, {dim}) or (n, K, {dim}), got {tuple(arms.shape)}"
         )
     return arms
+
+
+def _arm_count(bandit: Bandit, arms: Tensor | None) -> int:
+    if isinstance(bandit, RandomContextBandit):
+        return bandit.arm_count
+    if isinstance(bandit, ClassificationBandit):
+        return len(bandit.classes)
+    return 0 if arms is None else arms.shape[-2]
+
+
+def _suits_float32(rows: Tensor, regularizer: Tensor) -> bool:
+    """Whether a fit of such rows keeps about five digits in float32, judged in O(nd)."""
+    if regularizer.ndim > 1 or not regularizer.numel():
+        return False
+    return bool(rows.norm(dim=-1).max() <= 100 * regularizer.min().sqrt())
 
 
 def _told_noise_std(bandit: Bandit, known_noise: bool) -> float | None:

@@ -1,17 +1,20 @@
-"""The result of a simulation, and the sums over tiles that it is made from."""
+"""The result of a simulation."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchband._base import checks
-from torchband._simulation.certifier import blank_answers
 from torchband._simulation.job import Job
-from torchband._simulation.protocol import Outcome
+from torchband._simulation.totals import Totals
 from torchband._worlds.protocol import Bandit
-from torchband._worlds.truth import Truth
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+CURVES = ("mse", "mse_stderr", "regret", "regret_stderr")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -19,17 +22,23 @@ class Run:
     """What `simulate` returns.
 
     Curves are float64 means over all trials, and entry i is after round i + 1. A trial that
-    has stopped keeps its last error and adds no more regret.
+    has stopped keeps its last error and adds no more regret. A result that has no meaning in the
+    world that was played is None.
 
     Attributes:
         mse: (rounds,), the ridge estimate's squared error.
         mse_stderr: (rounds,), the standard error of `mse`. Infinite for a single trial.
         regret: (rounds,), cumulative, in the true means.
+        regret_stderr: (rounds,), the standard error of `regret`. Infinite for a single trial.
+        trial_regret: (trials,) in float64, each trial's cumulative regret at its end.
+        simple_regret: (trials,) in float64, the reward that the best action for `estimate`
+            loses against the best of all. None where the arms change from round to round.
         theta: (trials, d), the true parameters; where the means are not linear, their
             least-squares fit over the arms.
-        estimate: (trials, d), the ridge estimate when each trial ended.
+        estimate: (trials, d), the ridge estimate when each trial ended. It is (trials, K, d) for
+            a `ClassificationBandit`.
         engine: "torch" or "fused".
-        bandit: as given.
+        bandit: the world that was played.
         regularizer: (d, d), W₀.
         stopped: (trials,), whether the rule fired within the budget. This and the next three
             are None without a stop rule.
@@ -37,113 +46,88 @@ class Run:
         answer: (trials, d), or (trials,) arm indices. Certified only where `stopped`.
         wrong: (trials,), whether the trial stopped on an answer that is off by more than ε.
         pulls: (K,), the mean number of pulls of each arm; None on the unit ball.
+
+    Example:
+        >>> import torchband as tb
+        >>> run = tb.simulate(tb.LinearBandit(3), tb.Thompson(), rounds=50, trials=200)
+        >>> bool(run.trial_regret.mean().isclose(run.regret[-1]))
+        True
+        >>> list(run.to_frame())
+        ['round', 'mse', 'mse_stderr', 'regret', 'regret_stderr']
     """
 
-    mse: Tensor
-    mse_stderr: Tensor
+    mse: Tensor | None
+    mse_stderr: Tensor | None
     regret: Tensor
-    theta: Tensor
+    theta: Tensor | None
     estimate: Tensor
     engine: str
     bandit: Bandit
     regularizer: Tensor
+    regret_stderr: Tensor | None = None
+    trial_regret: Tensor | None = None
+    simple_regret: Tensor | None = None
     stopped: Tensor | None = None
     stop_time: Tensor | None = None
     answer: Tensor | None = None
     wrong: Tensor | None = None
     pulls: Tensor | None = None
 
+    def to_frame(self) -> "pd.DataFrame":
+        """The curves as a table, with one row for each round.
+
+        Returns:
+            A pandas DataFrame with the column `round`, which counts from 1, and a column for each
+            curve that is not None. With a stop rule, `stopped` is the share stopped by then.
+        """
+        import pandas as pd  # slow to import
+
+        rounds = len(self.regret)
+        columns = {"round": torch.arange(1, rounds + 1, device="cpu")}
+        columns |= {name: getattr(self, name) for name in CURVES if getattr(self, name) is not None}
+        if self.stopped is not None and self.stop_time is not None:
+            counts = self.stop_time[self.stopped].bincount(minlength=rounds + 1)[1:]
+            columns["stopped"] = counts.cumsum(0).double() / len(self.stopped)
+        return pd.DataFrame({name: values.numpy(force=True) for name, values in columns.items()})
+
     def __repr__(self) -> str:
+        name, curve = ("regret", self.regret) if self.mse is None else ("mse", self.mse)
         return (
-            f"Run({len(self.theta)} trials, {len(self.mse)} rounds, engine={self.engine!r}, "
-            f"final mse={self.mse[-1].item():.4g})"
+            f"Run({len(self.estimate)} trials, {len(curve)} rounds, engine={self.engine!r}, "
+            f"final {name}={curve[-1].item():.4g})"
         )
-
-
-class Totals(NamedTuple):
-    """Results over all trials. Trials of other ranks are zero, so that ranks can be summed."""
-
-    sums: Tensor
-    """(rounds, 3), as from `Tile.advance`."""
-    theta: Tensor
-    error: Tensor
-    pulls: Tensor | None
-    stop_time: Tensor | None = None
-    answer: Tensor | None = None
-    loss: Tensor | None = None
-
-    @classmethod
-    def zeros(cls, job: Job) -> "Totals":
-        theta = torch.zeros(job.trials, job.actions.dim, dtype=job.dtype, device=job.device)
-        sums = theta.new_zeros(job.rounds, 3, dtype=torch.float64)
-        pulls = sums.new_zeros(job.actions.arm_count) if job.actions.arm_count else None
-        totals = cls(sums, theta, torch.zeros_like(theta), pulls)
-        if job.stop is None:
-            return totals
-        return totals._replace(
-            stop_time=theta.new_zeros(job.trials, dtype=torch.int64),
-            answer=blank_answers(job, job.stop, job.trials),
-            loss=sums.new_zeros(job.trials),
-        )
-
-    @classmethod
-    def of_tile(cls, job: Job, sums: Tensor, truth: Truth, outcome: Outcome) -> "Totals":
-        """One tile's totals. Its answers are judged here, while its truth is still in memory."""
-        totals = cls(sums, truth.theta, outcome.error, outcome.pulls)
-        answer = outcome.answer
-        if job.stop is None or answer is None:
-            return totals
-        loss = job.stop.loss(answer.double() if answer.is_floating_point() else answer, truth)
-        if loss.shape != (len(answer),):
-            raise ValueError(
-                f"{type(job.stop).__name__}.loss must have shape ({len(answer)},), one for each "
-                f"trial, got {tuple(loss.shape)}"
-            )
-        return totals._replace(stop_time=outcome.stop_time, answer=answer, loss=loss)
-
-    def add(self, span: range, tile: "Totals") -> None:
-        self.sums[: len(tile.sums)] += tile.sums
-        if self.pulls is not None and tile.pulls is not None:
-            self.pulls.add_(tile.pulls)
-        for name in ("theta", "error", "stop_time", "answer", "loss"):
-            if getattr(self, name) is not None:
-                rows = getattr(self, name)[span.start : span.stop]
-                rows.copy_(getattr(tile, name)[: len(rows)])
 
 
 def finish(job: Job, totals: Totals, engine: str, dtype: torch.dtype) -> Run:
     """Turn sums into means."""
-    first, second, regret = totals.sums.unbind(-1)
-    estimate = totals.theta + totals.error
+    errors, error_squares, round_regrets, regret_squares = totals.sums.unbind(-1)
     verdicts = {}
     if job.stop is not None:
-        answer = totals.answer
-        assert answer is not None
-        assert totals.stop_time is not None
-        assert totals.loss is not None
-        stopped = totals.stop_time > 0
-        stop_time = torch.where(stopped, totals.stop_time, job.rounds)
+        verdicts = _verdicts(job, job.stop.epsilon, totals, dtype)
+        stop_time = verdicts["stop_time"]
         kept = totals.error.double().square().sum(-1)
-        first = first + _carried_forward(kept, stop_time, job.rounds)
-        second = second + _carried_forward(kept.square(), stop_time, job.rounds)
-        verdicts = {
-            "stopped": stopped,
-            "stop_time": stop_time,
-            "answer": answer.to(dtype) if answer.is_floating_point() else answer,
-            "wrong": stopped & (totals.loss > job.stop.epsilon),
-        }
-    if not checks.holds(second.isfinite() & regret.isfinite()):
+        errors = errors + _carried_forward(kept, stop_time, job.rounds)
+        error_squares = error_squares + _carried_forward(kept.square(), stop_time, job.rounds)
+        kept = totals.regret.square()
+        regret_squares = regret_squares + _carried_forward(kept, stop_time, job.rounds)
+    estimate = totals.theta + totals.error
+    is_finite = error_squares.isfinite() & regret_squares.isfinite()
+    if not checks.holds(is_finite.all() & estimate.isfinite().all()):
         raise ValueError(
             f"the bandit's rewards must be finite and small enough for {job.dtype}, got errors "
             "that overflow it; rescale theta and noise_std, or use dtype=torch.float64"
         )
-    mse = first / job.trials
-    spread = (second / job.trials - mse.square()).clamp_min(0)
+    has_theta = job.class_rows is None
+    simple_regret = totals.simple_regret
+    # Only rounding ever takes a regret below 0.
     return Run(
-        mse=mse,
-        mse_stderr=(spread / (job.trials - 1)).sqrt() if job.trials > 1 else mse + torch.inf,
-        regret=(regret / job.trials).clamp_min(0).cumsum(0),  # only rounding is ever below 0
-        theta=totals.theta.to(dtype),
+        mse=errors / job.trials if has_theta else None,
+        mse_stderr=_standard_error(errors, error_squares, job.trials) if has_theta else None,
+        regret=(round_regrets / job.trials).clamp_min(0).cumsum(0),
+        regret_stderr=_standard_error(round_regrets.cumsum(0), regret_squares, job.trials),
+        trial_regret=totals.regret.clamp_min(0),
+        simple_regret=None if simple_regret is None else simple_regret.clamp_min(0),
+        theta=totals.theta.to(dtype) if has_theta else None,
         estimate=estimate.to(dtype),
         engine=engine,
         bandit=job.bandit,
@@ -151,6 +135,29 @@ def finish(job: Job, totals: Totals, engine: str, dtype: torch.dtype) -> Run:
         pulls=None if totals.pulls is None else totals.pulls / job.trials,
         **verdicts,
     )
+
+
+def _verdicts(job: Job, epsilon: float, totals: Totals, dtype: torch.dtype) -> dict[str, Tensor]:
+    """The fields of a `Run` that a stop rule adds."""
+    answer = totals.answer
+    assert answer is not None
+    assert totals.stop_time is not None
+    assert totals.loss is not None
+    stopped = totals.stop_time > 0
+    return {
+        "stopped": stopped,
+        "stop_time": torch.where(stopped, totals.stop_time, job.rounds),
+        "answer": answer.to(dtype) if answer.is_floating_point() else answer,
+        "wrong": stopped & (totals.loss > epsilon),
+    }
+
+
+def _standard_error(total: Tensor, total_of_squares: Tensor, count: int) -> Tensor:
+    """That of the mean of `count` values, from their sum and the sum of their squares."""
+    if count == 1:
+        return torch.full_like(total, torch.inf)
+    variance = (total_of_squares / count - (total / count).square()).clamp_min(0)
+    return (variance / (count - 1)).sqrt()
 
 
 def _carried_forward(values: Tensor, stop_time: Tensor, rounds: int) -> Tensor:

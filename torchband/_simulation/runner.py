@@ -13,7 +13,7 @@ from torchband._linalg.batched import full_precision
 from torchband._simulation import memory, threads
 from torchband._simulation.job import Job
 from torchband._simulation.protocol import Engine
-from torchband._simulation.run import Totals
+from torchband._simulation.totals import Totals
 
 
 def tile_spans(job: Job, size: int) -> list[range]:

@@ -1,5 +1,7 @@
 """The front door of simulation: check the request, pick an engine, run it."""
 
+import math
+
 import torch
 
 from torchband._base import checks
@@ -9,6 +11,7 @@ from torchband._simulation.distributed import run_sharded
 from torchband._simulation.fused.scope import obstacle
 from torchband._simulation.job import Job
 from torchband._simulation.memory import ceil_div
+from torchband._simulation.narrow_prior import warn_of_narrow_prior
 from torchband._simulation.protocol import Engine
 from torchband._simulation.request import check_job, outlined_job
 from torchband._simulation.run import Run, finish
@@ -46,14 +49,28 @@ def simulate(
         stop: the stop rule. It is asked at least about every √t rounds, each trial stops on its
             own, and the run ends when all have.
         known_noise: if False, the policy and the rule must learn the size of the noise.
-        seed: fixes θ and the noise of each trial, whatever the policy or engine.
+        seed: fixes θ, the arms on offer and the noise of each trial, whatever the policy or engine.
         device: "cpu" or a CUDA device. The results are there too.
-        dtype: `torch.float32` or `torch.float64`. Arms are played in float64 either way.
+        dtype: `torch.float32` or `torch.float64`. Arms are played in float64 either way, and so
+            are the rows of a `ClassificationBandit` that are long beside the regularizer.
         engine: "torch", "fused", or "auto" for fused where it applies and is installed.
         compile: run the torch engine under `torch.compile`.
         progress: whether to show a bar. By default, for long runs on a terminal.
         group: a process group whose ranks share the trials. Each must make the same call, and
             each gets the whole result.
+
+    Returns:
+        A `Run`: curves averaged over the trials, and how each trial ended.
+
+    Raises:
+        ValueError: if the policy or the rule does not suit the world, or `engine="fused"` cannot
+            play them.
+        MemoryError: before any work, if the run cannot fit in memory.
+
+    Example:
+        >>> import torchband as tb
+        >>> tb.simulate(tb.LinearBandit(5), tb.Orthogonal(), rounds=300, trials=1000)
+        Run(1000 trials, 300 rounds, engine=..., final mse=0.08...)
     """
     job = outlined_job(
         bandit,
@@ -75,7 +92,9 @@ def simulate(
         totals = run_tiles(job, chosen, tile_spans(job, chosen.tile_size), progress)
     else:
         totals = run_sharded(job, chosen, group, progress)
-    return finish(job, totals, chosen.name, dtype)
+    run = finish(job, totals, chosen.name, dtype)
+    warn_of_narrow_prior(job, totals.theta, run.regret)
+    return run
 
 
 def _choose_engine(job: Job, engine: str, compile: bool, processes: int) -> Engine:
@@ -92,12 +111,12 @@ def _choose_engine(job: Job, engine: str, compile: bool, processes: int) -> Engi
 
 def _require_memory(job: Job, engine: Engine) -> None:
     workers = min(worker_count(engine), ceil_div(job.trials, engine.tile_size))
-    vector = job.dim * job.dtype.itemsize
-    per_trial = 3 * vector + 8 if job.stop is None else 6 * vector + 40 * (job.dim + 1)
+    vector = math.prod(job.estimate_shape) * job.dtype.itemsize
+    per_trial = 3 * vector + 40 if job.stop is None else 6 * vector + 40 * (job.dim + 2)
     matrices = memory.matrix_needs(job.dim, job.arm_count)
     needs = {
         f"the results of trials={job.trials:,}": job.trials * per_trial,
-        f"the curves of rounds={job.rounds:,}": job.rounds * 24 * (workers + 3),
+        f"the curves of rounds={job.rounds:,}": job.rounds * 32 * (workers + 3),
         f"the working state at dim={job.dim}": workers * engine.tile_bytes,
     }
     memory.require(job.device, needs | matrices)

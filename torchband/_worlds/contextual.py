@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchband._base import checks
+from torchband._worlds.noise import KINDS, checked_noise, describe_noise, is_kind, require_chances
 from torchband._worlds.protocol import Bandit, State
 
 
@@ -16,13 +17,27 @@ class ContextualBandit(Bandit):
     Args:
         arms: (n, K, d), the decision sets.
         means: (n, K), linear in the features or not.
-        noise_std: the standard deviation of the Gaussian noise.
+        noise_std: the noise's standard deviation.
+        noise: as for `LinearBandit`, or "bernoulli" for rewards of 0 and 1, whose means lie in
+            [0, 1] and decide the noise.
+
+    Example:
+        >>> import torchband as tb
+        >>> sets = [[[1, 0], [0, 1]], [[1, 1], [0, 1]]]
+        >>> clicks = [[0.1, 0.3], [0.4, 0.3]]
+        >>> tb.ContextualBandit(sets, clicks, noise="bernoulli")
+        ContextualBandit(dim=2, 2 sets of 2, bernoulli)
     """
 
     arms: Tensor
 
     def __init__(
-        self, arms: checks.ArrayLike, means: checks.ArrayLike, *, noise_std: float = 1.0
+        self,
+        arms: checks.ArrayLike,
+        means: checks.ArrayLike,
+        *,
+        noise_std: float = 1.0,
+        noise: str | checks.ArrayLike = "gaussian",
     ) -> None:
         self.arms = checks.real_tensor("arms", arms).detach().cpu().clone()
         if self.arms.ndim != 3 or 0 in self.arms.shape:
@@ -37,6 +52,9 @@ class ContextualBandit(Bandit):
                 f"got {tuple(self.means.shape)}"
             )
         self.noise_std = checks.non_negative("noise_std", noise_std)
+        self.noise = checked_noise(noise, KINDS)
+        if is_kind(self.noise, "bernoulli"):
+            require_chances(self.means)
 
     def init(self, trials: Tensor, normals: Tensor) -> State:
         return {"means": self.means.unsqueeze(0).to(normals)}
@@ -46,4 +64,7 @@ class ContextualBandit(Bandit):
 
     def __repr__(self) -> str:
         sets, count, dim = self.arms.shape
-        return f"ContextualBandit(dim={dim}, {sets} sets of {count}, noise_std={self.noise_std})"
+        noise = describe_noise(self.noise)
+        if not is_kind(self.noise, "bernoulli"):
+            noise = f"noise_std={self.noise_std}, {noise}"
+        return f"ContextualBandit(dim={dim}, {sets} sets of {count}, {noise})"

@@ -1,4 +1,4 @@
-"""The linear bandit on the unit ball or fixed arms."""
+"""Linear bandits: on the unit ball, among fixed arms, or among fresh random ones."""
 
 import torch
 from torch import Tensor
@@ -19,6 +19,11 @@ class LinearBandit(Bandit):
         noise_std: the standard deviation of η.
         noise: "gaussian", "uniform", "rademacher", or (n,) residuals to resample. Each is
             centred and scaled to `noise_std`.
+
+    Example:
+        >>> import torchband as tb
+        >>> tb.LinearBandit(theta=[0.6, 0.8], noise_std=0.5)
+        LinearBandit(dim=2, unit ball, noise_std=0.5, gaussian)
     """
 
     def __init__(
@@ -43,17 +48,17 @@ class LinearBandit(Bandit):
 
     @property
     def dim(self) -> int:
-        """d."""
+        """The number of features, d."""
         return self._dim
 
     @property
     def theta(self) -> Tensor | None:
-        """θ as given, in float64."""
+        """θ in float64, (d,) or (trials, d); or None if each trial draws its own."""
         return self._theta
 
     @property
     def arms(self) -> Tensor | None:  # type: ignore[override]  # read-only here
-        """The arms as given."""
+        """The fixed arms (K, d), or None if there are none."""
         return self._arms
 
     @property
@@ -82,6 +87,48 @@ class LinearBandit(Bandit):
         noise = describe_noise(self._noise)
         actions = "unit ball" if self._arms is None else f"{len(self._arms)} arms"
         return f"LinearBandit(dim={self._dim}, {actions}, noise_std={self._noise_std}, {noise})"
+
+
+class RandomContextBandit(LinearBandit):
+    """In every round each trial is offered K fresh unit vectors, drawn uniformly.
+
+    This is the paper's changing decision set D_t. Rewards are as in `LinearBandit`, and regret is
+    against the best vector on offer. A seed fixes those vectors, whatever the policy.
+
+    Args:
+        dim: d.
+        arm_count: K.
+        theta: (d,), (trials, d), or None for a fresh uniform unit vector in each trial.
+        noise_std: the standard deviation of the noise.
+        noise: as for `LinearBandit`.
+
+    Example:
+        >>> import torchband as tb
+        >>> bandit = tb.RandomContextBandit(6, 12, noise_std=0.5)
+        >>> tb.simulate(bandit, tb.LinUCB(), rounds=100, trials=50).trial_regret.shape
+        torch.Size([50])
+    """
+
+    def __init__(
+        self,
+        dim: int,
+        arm_count: int,
+        *,
+        theta: checks.ArrayLike | None = None,
+        noise_std: float = 1.0,
+        noise: str | checks.ArrayLike = "gaussian",
+    ) -> None:
+        super().__init__(dim, theta=theta, noise_std=noise_std, noise=noise)
+        self._arm_count = checks.integer("arm_count", arm_count)
+
+    @property
+    def arm_count(self) -> int:
+        """The number of vectors on offer in a round, K."""
+        return self._arm_count
+
+    def __repr__(self) -> str:
+        noise = f"noise_std={self._noise_std}, {describe_noise(self._noise)}"
+        return f"RandomContextBandit(dim={self._dim}, {self._arm_count} arms, {noise})"
 
 
 def is_plainly_linear(bandit: Bandit) -> bool:

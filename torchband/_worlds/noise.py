@@ -35,3 +35,12 @@ def subgaussian_factor(noise: str | Tensor) -> float:
         return 1.0
     residuals = torch.as_tensor(noise, dtype=torch.float64, device="cpu")
     return float((residuals.max() - residuals.min()) / residuals.std(correction=0)) / 2
+
+
+def require_chances(means: Tensor) -> None:
+    outside = (means < 0) | (means > 1)
+    if outside.any():
+        raise ValueError(
+            f"means must lie in [0, 1] for noise='bernoulli', got {means[outside][0].item()} at "
+            f"index {tuple(outside.nonzero()[0].tolist())}"
+        )

@@ -16,8 +16,8 @@ State = dict[str, Tensor]
 class Bandit(ABC):
     """A world for `simulate`. Subclass it, set `arms`, and write `true_means`.
 
-    A world is pure, as a policy is: it keeps nothing on itself while it plays, and draws no
-    random numbers of its own.
+    A world is pure, as a policy is: it keeps nothing on itself while it plays, never changes its
+    `state`, and draws no random numbers of its own.
 
     Attributes:
         arms: (K, d); or (n, K, d) for n decision sets, of which each round offers one; or None
@@ -26,26 +26,20 @@ class Bandit(ABC):
             "rademacher", and (n,) residuals to resample, come with mean 0 and variance 1.
             "bernoulli" gives uniform numbers in [0, 1), and declares every reward 0 or 1.
         noise_std: the noise's standard deviation.
+
+    Example:
+        >>> import torch, torchband as tb
+        >>> class Curved(tb.Bandit):
+        ...     arms = torch.tensor([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])
+        ...     def true_means(self, state):
+        ...         return torch.tensor([[0.0, 1.0, 0.5]])
+        >>> tb.simulate(Curved(), tb.Uniform(), rounds=10, trials=100).pulls.shape
+        torch.Size([3])
     """
 
     arms: Tensor | None = None
     noise: str | Tensor = "gaussian"
     noise_std: float | Tensor = 1.0
-
-    @property
-    def dim(self) -> int:
-        """d."""
-        if self.arms is None:
-            raise ValueError(f"{type(self).__name__} must set arms, or dim for the unit ball")
-        return checks.real_tensor("arms", self.arms).shape[-1]
-
-    @property
-    def subgaussian_constant(self) -> float:
-        """What policies and stop rules are told of the noise: one constant for all arms."""
-        if is_kind(self.noise, "bernoulli"):
-            return BINARY_NOISE_STD
-        largest = torch.as_tensor(self.noise_std, dtype=torch.float64, device="cpu").max()
-        return float(largest) * subgaussian_factor(self.noise)
 
     def check(self, trials: int) -> None:  # noqa: B027  # optional
         """Raise if the world cannot serve so many trials."""
@@ -78,6 +72,34 @@ class Bandit(ABC):
         if is_kind(self.noise, "bernoulli"):
             return (noise < means).to(means.dtype)
         return means + self.noise_std * noise
+
+    @property
+    def dim(self) -> int:
+        """The number of features, d."""
+        if self.arms is None:
+            raise ValueError(f"{type(self).__name__} must set arms, or dim for the unit ball")
+        return checks.real_tensor("arms", self.arms).shape[-1]
+
+    @property
+    def subgaussian_constant(self) -> float:
+        """What policies and stop rules are told of the noise: one constant for all arms."""
+        if is_kind(self.noise, "bernoulli"):
+            return BINARY_NOISE_STD
+        largest = torch.as_tensor(self.noise_std, dtype=torch.float64, device="cpu").max()
+        return float(largest) * subgaussian_factor(self.noise)
+
+
+def checked_rewards(
+    bandit: Bandit, state: State, choice: Tensor, means: Tensor, noise: Tensor
+) -> Tensor:
+    """`bandit.rewards`, with the shape that it returns checked, but not the values."""
+    rewards = bandit.rewards(state, choice, means, noise)
+    if not isinstance(rewards, Tensor) or rewards.shape != means.shape:
+        raise ValueError(
+            f"{type(bandit).__name__}.rewards must return a tensor of shape "
+            f"{tuple(means.shape)}, got {getattr(rewards, 'shape', rewards)}"
+        )
+    return rewards.to(means.dtype)
 
 
 def rows_for(trials: Tensor, values: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchband._base import checks
-from torchband._worlds.noise import KINDS, checked_noise, describe_noise, is_kind
+from torchband._worlds.noise import KINDS, checked_noise, describe_noise, is_kind, require_chances
 from torchband._worlds.protocol import Bandit, State, require_row_for_each_trial, rows_for
 
 
@@ -21,6 +21,12 @@ class TableBandit(Bandit):
             the largest.
         noise: as for `LinearBandit`, or "bernoulli" for rewards of 0 and 1, whose means lie in
             [0, 1] and decide the noise.
+
+    Example:
+        >>> import torchband as tb
+        >>> bandit = tb.TableBandit([[1, 0], [0, 1]], [0.2, 0.6], noise="bernoulli")
+        >>> int(tb.simulate(bandit, tb.Thompson(), rounds=200, trials=100).pulls.argmax())
+        1
     """
 
     arms: Tensor
@@ -38,7 +44,7 @@ class TableBandit(Bandit):
         self.noise_std = _checked_noise_std(noise_std, len(self.arms))
         self.noise = checked_noise(noise, KINDS)
         if is_kind(self.noise, "bernoulli"):
-            _require_chances(self.means)
+            require_chances(self.means)
 
     def check(self, trials: int) -> None:
         require_row_for_each_trial("means", self.means, trials)
@@ -80,12 +86,3 @@ def _checked_noise_std(noise_std: checks.ArrayLike, count: int) -> float | Tenso
         )
     smallest = checks.non_negative("noise_std", sizes.min())
     return sizes.clone() if sizes.ndim else smallest
-
-
-def _require_chances(means: Tensor) -> None:
-    outside = (means < 0) | (means > 1)
-    if outside.any():
-        raise ValueError(
-            f"means must lie in [0, 1] for noise='bernoulli', got {means[outside][0].item()} at "
-            f"index {tuple(outside.nonzero()[0].tolist())}"
-        )

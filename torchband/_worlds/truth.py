@@ -8,6 +8,7 @@ from torch import Tensor
 from torchband._actions.protocol import ActionSet
 from torchband._base import checks
 from torchband._linalg.batched import dot, trials_last
+from torchband._worlds.classification import ClassificationBandit
 from torchband._worlds.linear import is_plainly_linear
 from torchband._worlds.protocol import Bandit, State
 
@@ -48,6 +49,8 @@ class TruthMaker:
         self._bandit = bandit
         self._actions = actions
         self._shape = (actions.dim,) if arms is None else tuple(arms.shape[:-1])
+        if isinstance(bandit, ClassificationBandit):
+            self._shape = (len(bandit.x), actions.arm_count)
         self._plainly_linear = is_plainly_linear(bandit)
         self._fitting = None
         if arms is not None and not self._plainly_linear:
@@ -61,6 +64,10 @@ class TruthMaker:
         table = None
         if self._plainly_linear:
             theta = state["theta"]
+        elif isinstance(self._bandit, ClassificationBandit):
+            # There is no true θ. With zeros in its place, a fit's error is its estimate.
+            theta = normals.new_zeros(len(trials), self._actions.arm_count, self._bandit.dim)
+            return Truth(theta.to(dtype), self._true_means(state, normals), state, self._actions)
         elif self._fitting is None:
             theta = self._true_means(state, normals)
         else:
@@ -92,3 +99,28 @@ class TruthMaker:
                 f"got {tuple(means.shape)}"
             )
         return means
+
+
+class StateGuard:
+    """Notices a world that changes its state, by torch's count of writes, with no host read."""
+
+    def __init__(self, bandit: Bandit, state: State) -> None:
+        self._bandit = bandit
+        self._state = state
+        self._entries = dict(state)
+        self._writes = {name: _write_count(value) for name, value in state.items()}
+
+    def check(self) -> None:
+        for name in self._state.keys() | self._entries.keys():
+            value = self._state.get(name)
+            is_same = value is not None and value is self._entries.get(name)
+            if not is_same or _write_count(self._entries[name]) != self._writes[name]:
+                raise ValueError(
+                    f"{type(self._bandit).__name__} changed state[{name!r}] during a trial, but a "
+                    "world must be pure: its true means are read once, before the first round. "
+                    "For means that change, let `offer` choose among decision sets"
+                )
+
+
+def _write_count(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version

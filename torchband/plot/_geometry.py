@@ -10,7 +10,16 @@ from torchband._base import checks
 from torchband._base.random import seeded_generator
 from torchband._experiment.experiment import Experiment
 from torchband._policies.protocol import Policy
-from torchband.plot._style import COLORS, THEORY, array, legend, outline, prepared, series
+from torchband.plot._style import (
+    COLORS,
+    PANEL_SIZE,
+    THEORY,
+    array,
+    legend_below,
+    outline,
+    prepared,
+    series,
+)
 
 _NOISE_STREAM = -1  # an experiment's own streams count up from 0
 
@@ -25,7 +34,24 @@ def actions(
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The actions of one trial with d = 2, and its 95% confidence ellipse at three times."""
+    """The actions of one trial with d = 2, and its 95% confidence ellipse at three times.
+
+    Args:
+        policy: a policy that can play on the unit ball.
+        theta: (2,), the true parameter.
+        rounds: the length of the trial.
+        noise_std: the standard deviation of the Gaussian noise.
+        regularizer: W₀, as for `simulate`.
+        seed: fixes the noise and the policy's random numbers.
+        ax: where to draw.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> import torchband as tb
+        >>> tb.plot.actions(tb.GreedyOFU(), rounds=50).figure.savefig("actions.png")
+    """
     theta = checks.real_tensor("theta", theta, dtype=torch.float64).detach().cpu()
     if theta.shape != (2,):
         raise ValueError(f"theta must have shape (2,), got {tuple(theta.shape)}")
@@ -33,7 +59,7 @@ def actions(
     trial = Experiment(policy, dim=2, noise_std=noise_std, regularizer=regularizer, seed=seed)
     generator = seeded_generator(seed, _NOISE_STREAM, theta.device)
     noise = noise_std * theta.new_empty(rounds).normal_(generator=generator)
-    ax = prepared(ax, aspect="equal", xlabel=r"$\theta_1$", ylabel=r"$\theta_2$")
+    ax = prepared(ax, PANEL_SIZE, aspect="equal", xlabel=r"$\theta_1$", ylabel=r"$\theta_2$")
     ax.plot(*outline(np.zeros(2), np.eye(2)), color="0.75", linewidth=0.8)
     shades, played = {max(rounds // 50, 1): 0.08, max(rounds // 8, 1): 0.18, rounds: 0.5}, []
     for eta in noise:
@@ -58,8 +84,7 @@ def actions(
     ax.plot(*array(theta), "*", color=THEORY, markersize=9, label=r"true $\theta$", zorder=4)
     reach = 1.2 * max(1, norm + 0.4)
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach))
-    corner = f"{'lower' if theta[1] > 0 else 'upper'} {'left' if theta[0] > 0 else 'right'}"
-    return legend(ax, loc=corner)
+    return legend_below(ax, columns=2)
 
 
 def side_by_side(
@@ -72,11 +97,30 @@ def side_by_side(
     seed: int = 0,
     axes: Sequence[Axes] | None = None,
 ) -> list[Axes]:
-    """`actions` for each policy, on the same θ and noise. It takes and returns one Axes each."""
+    """`actions` for each policy, on the same θ and noise.
+
+    Args:
+        policies: by the title of their panel.
+        theta: (2,), the true parameter. This and the next four are as for `actions`.
+        rounds: the length of each trial.
+        noise_std: the standard deviation of the Gaussian noise.
+        regularizer: W₀.
+        seed: fixes the noise and the policies' random numbers.
+        axes: where to draw, one Axes for each policy.
+
+    Returns:
+        One Axes for each policy.
+
+    Example:
+        >>> import torchband as tb
+        >>> policies = {"greedy": tb.GreedyOFU(), "orthogonal": tb.Orthogonal()}
+        >>> left, right = tb.plot.side_by_side(policies, rounds=50)
+    """
     if axes is None:
         from matplotlib import pyplot  # picks a backend, so only when it is needed
 
-        figure = pyplot.figure(figsize=(4.4 * len(policies), 4.4), layout="constrained")
+        width, height = PANEL_SIZE
+        figure = pyplot.figure(figsize=(width * len(policies), height), layout="constrained")
         axes = list(figure.subplots(1, len(policies), squeeze=False)[0])
     if len(axes) != len(policies):
         raise ValueError(f"axes must have {len(policies)} entries, one a policy, got {len(axes)}")

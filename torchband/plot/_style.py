@@ -13,6 +13,7 @@ COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 THEORY = "0.2"
 SIZE = (6.4, 4.2)
 SIZE_WITH_LEGEND_BELOW = (6.4, 5.0)
+PANEL_SIZE = (4.6, 5.4)
 
 Item = TypeVar("Item")
 

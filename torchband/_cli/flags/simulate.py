@@ -22,6 +22,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         choices=POLICIES,
         help="repeatable (default: greedy-ofu and orthogonal, or top-two among arms)",
     )
+    add("--alpha", type=float, help="the weight of exploration of linucb (default: 1)")
+    add("--scale", type=float, help="that of thompson (default: the noise's size)")
     add(
         "--theta",
         nargs="+",

@@ -35,7 +35,7 @@ def choose(config: Config, trials: Trials, work: Workspace, arms: ArmArrays, tur
     choice = as_lanes(arms.choice)
     if policy == UNIFORM:
         choice[0] = turn.normals[0, turn.group]
-        _normals_to_indices(arms.choice[0], len(arms.vectors))
+        normals_to_indices(arms.choice[0], len(arms.vectors))
     elif policy == GREEDY and turn.round < len(arms.basis_arms):
         choice[0] = like(choice[0], arms.basis_arms[turn.round])
     elif policy == INFORMATIVE:
@@ -48,7 +48,7 @@ def choose(config: Config, trials: Trials, work: Workspace, arms: ArmArrays, tur
     else:
         fit.estimate(trials, trials.fit, work, turn)
         noise_std = fit.noise_std(config, trials.fit, turn)
-        if config.watches_rewards:
+        if config.watches_rewards and config.scale < 0:
             noise_std = fit.exploring_noise_std(config, trials.reward_range, turn, noise_std)
         if policy == THOMPSON:
             fit.add_posterior_noise(trials.fit, work, turn, noise_std)
@@ -139,7 +139,7 @@ def _take_widths(squares: LaneArray, vectors: ndarray, columns: LaneArray) -> No
 
 
 @outlined
-def _normals_to_indices(values: ndarray, count: int) -> None:
+def normals_to_indices(values: ndarray, count: int) -> None:
     for lane in range(WIDTH):
         uniform = (1 + math.erf(values[lane] * math.sqrt(0.5))) / 2
         values[lane] = min(int(uniform * count), count - 1)

@@ -14,7 +14,7 @@ from torchband._simulation.fused.lanes import WIDTH
 from torchband._simulation.fused.stop_checks import FusedStopChecks, Screening
 from torchband._simulation.fused.streams import KernelStreams, kernel_draws_as_torch
 from torchband._simulation.job import Job
-from torchband._simulation.protocol import Outcome
+from torchband._simulation.protocol import SUM_COUNT, Outcome
 from torchband._simulation.streams import Streams
 from torchband._stopping.confidence_rule import ConfidenceRule
 from torchband._worlds.truth import Truth
@@ -71,8 +71,11 @@ class FusedTile:
         self._trials = layout.first_trials(job, truth.theta, means, live)
         self._workspace = layout.workspace(job)
         self._unroll: tuple[int, ...] = ()
-        self._actions: state.Secular | state.ArmArrays
-        if engine.arms is None or means is None:
+        self._actions: state.Secular | state.ArmArrays | state.ContextArrays
+        if job.context_draws:
+            self._kernel = kernel.among_contexts
+            self._actions = layout.contexts(job)
+        elif engine.arms is None or means is None:
             self._kernel = kernel.on_ball
             self._actions = layout.secular(job)
             if job.dim <= _MOST_UNROLLED and job.trials * job.rounds >= _LARGE_JOB:
@@ -88,7 +91,7 @@ class FusedTile:
 
     def prepare(self) -> None:
         noise = layout.blank(0, 1, dtype=self._job.dtype)
-        stretch = state.Stretch(0, noise, normals=noise[:, None], sums=np.zeros((0, 3)))
+        stretch = state.Stretch(0, noise, normals=noise[:, None], sums=np.zeros((0, SUM_COUNT)))
         self._kernel.prepare(*self._arguments(stretch))
         if self._checks is not None:
             self._checks.prepare(self._trials)
@@ -97,7 +100,7 @@ class FusedTile:
         self._regroup()
         eta = self._in_play(noise)
         draws = self._in_play(normals)
-        sums = np.zeros((len(noise), 3))
+        sums = np.zeros((len(noise), SUM_COUNT))
         checks = self._check_rounds
         due = checks[bisect_right(checks, start) : bisect_right(checks, start + len(noise))]
         for first, end in pairwise(sorted({start, *due, start + len(noise)})):
@@ -114,11 +117,12 @@ class FusedTile:
 
     def outcome(self) -> Outcome:
         pulls = None
-        if isinstance(self._actions, state.ArmArrays):
+        if not isinstance(self._actions, state.Secular):
             pulls = torch.from_numpy(self._actions.pulls)
         if self._checks is not None:
             return self._checks.outcome(self._trials, pulls)
-        return Outcome(torch.from_numpy(self._trials.fit.error).mT.flatten(0, 1), pulls=pulls)
+        error = torch.from_numpy(self._trials.fit.error).mT.flatten(0, 1)
+        return Outcome(error, torch.from_numpy(self._trials.regret).flatten(), pulls=pulls)
 
     def _arguments(self, stretch: state.Stretch) -> tuple[object, ...]:
         return self._unroll, self._config, self._trials, self._workspace, self._actions, stretch

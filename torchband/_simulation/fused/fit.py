@@ -42,7 +42,7 @@ def learn(config: Config, fit: FitArrays, work: Workspace, turn: Turn, residual:
         error[i] += gain[i] * step
     if config.noise_std < 0:
         as_lanes(fit.objective)[turn.group] += surprise * step
-    if config.policy == UPPER_BOUND:
+    if config.policy == UPPER_BOUND and config.scale < 0:
         as_lanes(fit.log_det)[turn.group] += log(variance)
     return variance
 
@@ -68,14 +68,17 @@ def add_posterior_noise(fit: FitArrays, work: Workspace, turn: Turn, noise_std: 
 
 @inlined
 def radius(config: Config, fit: FitArrays, turn: Turn, noise_std: Lanes) -> Lanes:
-    """OFUL's β."""
+    """OFUL's β, or LinUCB's α."""
     level = as_lanes(fit.log_det)[turn.group] + config.radius_level
     return noise_std * sqrt(level) + config.radius_bias
 
 
 @inlined
 def noise_std(config: Config, fit: FitArrays, turn: Turn) -> Lanes:
+    """What the policy multiplies its widths by."""
     objective = as_lanes(fit.objective)[turn.group]
+    if config.scale >= 0:
+        return like(objective, config.scale)
     if config.noise_std < 0:
         return sqrt(objective / max(turn.round, 1))
     return like(objective, config.noise_std)

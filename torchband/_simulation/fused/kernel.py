@@ -4,7 +4,7 @@ from types import ModuleType
 from typing import Any
 
 from torchband._base.jit import Kernel
-from torchband._simulation.fused import arms, ball, fit
+from torchband._simulation.fused import arms, ball, contexts, fit
 from torchband._simulation.fused.lanes import (
     Lanes,
     any_lane,
@@ -54,6 +54,7 @@ def _kernel_for(action_set: ModuleType, name: str) -> Kernel:
             if not any_lane(live):
                 continue
             error = as_lanes(trials.fit.error)[group]
+            cumulative = as_lanes(trials.regret)[group] * live
             for step in range(len(stretch.noise)):
                 turn = _turn(stretch, group, step)
                 action_set.choose(config, trials, work, actions, turn)
@@ -66,8 +67,11 @@ def _kernel_for(action_set: ModuleType, name: str) -> Kernel:
                 stretch.sums[step, 0] += sum_lanes(squared_error)
                 stretch.sums[step, 1] += sum_lanes(squared_error * squared_error)
                 stretch.sums[step, 2] += sum_lanes(regret)
+                cumulative += regret
+                stretch.sums[step, 3] += sum_lanes(cumulative * cumulative)
                 if config.keeps_moments:
                     _add_moments(work, residual)
+            as_lanes(trials.regret)[group] = cumulative
             if config.keeps_moments:
                 _move_moments(work.moments, trials.moments, group)
 
@@ -117,3 +121,4 @@ def _move(recent: Any, total: Any, first: int) -> None:
 
 on_ball = _kernel_for(ball, "on_ball")
 among_arms = _kernel_for(arms, "among_arms")
+among_contexts = _kernel_for(contexts, "among_contexts")

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchband._actions.arms import Arms, as_fixed_arms
+from torchband._actions.decision_sets import RandomSets
 from torchband._estimation.reward_range import BINARY_NOISE_STD
 from torchband._linalg.batched import dot, trials_last
 from torchband._linalg.principal_axes import NEWTON_STEPS
 from torchband._policies import lingape
-from torchband._policies.reward_seeking import OFUL
+from torchband._policies.reward_seeking import OFUL, LinUCB, Thompson
 from torchband._simulation import widths
 from torchband._simulation.fused import scope, state
 from torchband._simulation.fused.lanes import WIDTH
@@ -61,7 +62,13 @@ def distinct_arms(arms: Arms) -> np.ndarray:
 
 
 def config(job: Job) -> state.Config:
-    oful = job.policy if isinstance(job.policy, OFUL) else OFUL()
+    policy = job.policy
+    oful = policy if isinstance(policy, OFUL) else OFUL()
+    scale = policy.scale if isinstance(policy, Thompson) else None
+    radius_bias = job.regularizer.largest_eigenvalue**0.5 * oful.norm_bound
+    if isinstance(policy, LinUCB):
+        scale = 0.0
+        radius_bias = policy.alpha
     limits = torch.finfo(job.dtype)
     return state.Config(
         policy=scope.policy_code(job),
@@ -69,10 +76,11 @@ def config(job: Job) -> state.Config:
         keeps_moments=job.stop is not None,
         watches_rewards=job.watches_rewards,
         noise_std=-1.0 if job.noise_std is None else job.noise_std,
+        scale=-1.0 if scale is None else scale,
         binary_noise_std=BINARY_NOISE_STD,
         regularizer_norm=job.regularizer.largest_eigenvalue,
         radius_level=-2 * math.log(oful.delta),
-        radius_bias=job.regularizer.largest_eigenvalue**0.5 * oful.norm_bound,
+        radius_bias=radius_bias,
         eps=limits.eps,
         tiny=limits.tiny,
     )
@@ -89,7 +97,6 @@ def true_means(job: Job, truth: Truth) -> Tensor | None:
 def first_trials(job: Job, theta: Tensor, means: Tensor | None, live: Tensor) -> state.Trials:
     groups = len(theta) // WIDTH
     dim = job.dim
-    optimistic = isinstance(job.policy, OFUL)
 
     def filled(value: float, *shape: int) -> np.ndarray:
         array = blank(groups, *shape, dtype=job.dtype)
@@ -108,12 +115,13 @@ def first_trials(job: Job, theta: Tensor, means: Tensor | None, live: Tensor) ->
         live=grouped(live.to(job.dtype)),
         theta=grouped(theta),
         best_reward=grouped(best_reward.expand(len(theta))),
+        regret=blank(groups),
         fit=fit(None if job.isotropic else job.prior_root),
         flat_fit=fit(job.actions.basis.flat_root if job.policy.least_squares else None),
         moments=_moments(job, (groups,), torch.float64),
         reward_range=state.RangeArrays(filled(math.inf), filled(-math.inf), unit=filled(1)),
         aim=filled(0, dim),
-        axes=filled(0, dim if optimistic and means is None else 0, dim),
+        axes=filled(0, dim if job.optimistic and not job.arm_count else 0, dim),
         squared_widths=_first_widths(job, groups),
     )
 
@@ -122,7 +130,7 @@ def workspace(job: Job) -> state.Workspace:
     action = blank(job.dim, dtype=job.dtype)
     return state.Workspace(
         action=action,
-        features=blank(job.actions.basis.rank) if job.arm_count else action,
+        features=blank(job.actions.basis.rank) if job.fixed_arms else action,
         spread=blank(job.dim, dtype=job.dtype),
         gain=blank(job.dim, dtype=job.dtype),
         moments=_moments(job, (), job.dtype),
@@ -132,6 +140,17 @@ def workspace(job: Job) -> state.Workspace:
 def secular(job: Job) -> state.Secular:
     values, offsets, weights, gaps = blank(4, job.dim, dtype=job.dtype)
     return state.Secular(values, offsets, weights, gaps, NEWTON_STEPS[job.dtype])
+
+
+def contexts(job: Job) -> state.ContextArrays:
+    assert isinstance(job.actions, RandomSets)
+    return state.ContextArrays(
+        lengths=job.actions.lengths.numpy(),
+        opening_rounds=max(job.dim, job.arm_count),
+        pulls=np.zeros(job.arm_count),
+        vectors=blank(job.arm_count, job.dim),
+        choice=blank(1),
+    )
 
 
 class ArmLayout:

@@ -67,16 +67,37 @@ def fill(twister: Twister, out: np.ndarray, first_group: int) -> None:
             group = first_group + pair
             if not -1 <= group < normals.shape[1]:
                 continue
-            earlier = _uniform(new[pair])
-            later = _uniform(new[pair + 1])
-            radius = sqrt(-2 * _log(1 - bits.first_of_pairs(earlier, later)))
-            sine, cosine = _sine_and_cosine(math.tau * bits.second_of_pairs(earlier, later))
-            across = radius * cosine
-            up = radius * sine
+            earlier, later = _box_muller(new[pair], new[pair + 1])
             if group >= 0:
-                normals[row, group] = like(normals[0, 0], bits.earlier_half(across, up))
+                normals[row, group] = like(normals[0, 0], earlier)
             if group + 1 < normals.shape[1]:
-                normals[row, group + 1] = like(normals[0, 0], bits.later_half(across, up))
+                normals[row, group + 1] = like(normals[0, 0], later)
+
+
+@Kernel
+def fill_group(twister: Twister, out: np.ndarray, first_row: int, group: int) -> None:
+    """Draw for one group of `out` (rounds, rows, groups, WIDTH), from row `first_row` on."""
+    new = as_lanes(twister.new)
+    normals = as_lanes(out)
+    for step in range(len(normals)):
+        _twist(twister)
+        for pair in range(0, len(new), 2):
+            row = first_row + pair
+            earlier, later = _box_muller(new[pair], new[pair + 1])
+            normals[step, row, group] = like(normals[0, 0, 0], earlier)
+            if row + 1 < normals.shape[1]:
+                normals[step, row + 1, group] = like(normals[0, 0, 0], later)
+
+
+@inlined
+def _box_muller(earlier_words: Lanes, later_words: Lanes) -> tuple[Lanes, Lanes]:
+    earlier = _uniform(earlier_words)
+    later = _uniform(later_words)
+    radius = sqrt(-2 * _log(1 - bits.first_of_pairs(earlier, later)))
+    sine, cosine = _sine_and_cosine(math.tau * bits.second_of_pairs(earlier, later))
+    across = radius * cosine
+    up = radius * sine
+    return bits.earlier_half(across, up), bits.later_half(across, up)
 
 
 @inlined

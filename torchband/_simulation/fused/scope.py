@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from torchband._policies.lingape import LinGapE
 from torchband._policies.non_adaptive import Uniform
 from torchband._policies.orthogonal import Orthogonal
-from torchband._policies.reward_seeking import OFUL, GreedyOFU, Thompson
+from torchband._policies.reward_seeking import OFUL, GreedyOFU, LinUCB, Thompson
 from torchband._simulation.job import Job
 from torchband._stopping.best_action import BestAction
 from torchband._stopping.estimate_within import EstimateWithin
@@ -15,6 +15,7 @@ ORTHOGONAL, GREEDY, UPPER_BOUND, THOMPSON, UNIFORM, LINGAPE, INFORMATIVE = range
 _SHARED: dict[type, int] = {
     GreedyOFU: GREEDY,
     OFUL: UPPER_BOUND,
+    LinUCB: UPPER_BOUND,
     Thompson: THOMPSON,
     Uniform: UNIFORM,
 }
@@ -33,8 +34,9 @@ def obstacle(job: Job) -> str | None:
     """Why the fused engine cannot run `job`, if it cannot."""
     if job.device.type != "cpu":
         return f"it runs on the CPU, got device {job.device}"
-    if job.changing_arms or not (job.plainly_linear or type(job.bandit) is TableBandit):
-        return f"it covers LinearBandit and TableBandit, got {type(job.bandit).__name__}"
+    if not (job.plainly_linear or type(job.bandit) is TableBandit):
+        world = type(job.bandit).__name__
+        return f"it covers LinearBandit, RandomContextBandit and TableBandit, got {world}"
     if type(job.policy) not in _policies(job):
         where = "among arms" if job.arm_count else "on the ball"
         names = ", ".join(kind.__name__ for kind in _policies(job))
@@ -46,6 +48,8 @@ def obstacle(job: Job) -> str | None:
 
 
 def _policies(job: Job) -> dict[type, int]:
+    if job.changing_arms:
+        return _SHARED
     return _AMONG_ARMS if job.arm_count else _ON_BALL
 
 

@@ -14,11 +14,14 @@ class Config(NamedTuple):
     watches_rewards: bool
     noise_std: float
     """Negative if unknown."""
+    scale: float
+    """What the policy puts in place of σ: Thompson's scale, or 0 for LinUCB. Negative if none."""
     binary_noise_std: float
     regularizer_norm: float
     radius_level: float
     """OFUL's 2 log(1/δ)."""
     radius_bias: float
+    """The part of the radius that never changes: OFUL's bound on the bias, or LinUCB's α."""
     eps: float
     tiny: float
 
@@ -52,6 +55,8 @@ class Trials(NamedTuple):
     live: ndarray
     theta: ndarray
     best_reward: ndarray
+    regret: ndarray
+    """Cumulative, in float64."""
     fit: FitArrays
     flat_fit: FitArrays
     moments: MomentArrays
@@ -127,6 +132,19 @@ class ArmArrays(NamedTuple):
     lingape_work: LinGapEArrays
 
 
+class ContextArrays(NamedTuple):
+    """For fresh arms. Their normals are the last K·d of a round."""
+
+    opening_rounds: int
+    """How long GreedyOFU takes the places in the list in turn."""
+    lengths: ndarray
+    """(K,): that of each arm, which is 1 but for a tie-break."""
+    pulls: ndarray
+    vectors: ndarray
+    """Workspace (K, d, WIDTH) for the arms on offer."""
+    choice: ndarray
+
+
 class Stretch(NamedTuple):
     """The rounds of one call."""
 
@@ -134,7 +152,7 @@ class Stretch(NamedTuple):
     noise: ndarray
     normals: ndarray
     sums: ndarray
-    """(n, 3), to be filled as `Tile.advance` says."""
+    """(n, 4), to be filled as `Tile.advance` says."""
 
 
 class Turn(NamedTuple):

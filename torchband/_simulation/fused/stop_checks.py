@@ -74,11 +74,8 @@ class FusedStopChecks:
         screening.kernel(screening.gate, self._workspace, check)
         lanes = np.flatnonzero(check.passing)
         if len(lanes):
-            places = ungrouped(trials.place, lanes)
-            error = ungrouped(trials.fit.error, lanes)
-            certified = self._certifier.certify(
-                self._evidence(trials, lanes, rounds), places, error
-            )
+            evidence = self._evidence(trials, lanes, rounds)
+            certified = self._certifier.certify(evidence, *_endings(trials, lanes))
             trials.live.flat[lanes[certified.numpy()]] = 0
 
     def follow(self, trials: Trials) -> None:
@@ -89,8 +86,7 @@ class FusedStopChecks:
         lanes = np.flatnonzero(trials.live)
         if len(lanes):
             evidence = self._evidence(trials, lanes, self._job.rounds)
-            error = ungrouped(trials.fit.error, lanes)
-            self._certifier.give_up(evidence, ungrouped(trials.place, lanes), error)
+            self._certifier.give_up(evidence, *_endings(trials, lanes))
         return self._certifier.outcome(pulls)
 
     def _at(self, trials: Trials, rounds: int, floor: float) -> Check:
@@ -117,3 +113,8 @@ class FusedStopChecks:
             ridge_estimate=estimate.double(),
             fit=moments.least_squares(truth, rows, rounding),
         )
+
+
+def _endings(trials: Trials, lanes: np.ndarray) -> list[Tensor]:
+    """The place in the tile, the error and the cumulative regret of the trials in `lanes`."""
+    return [ungrouped(part, lanes) for part in (trials.place, trials.fit.error, trials.regret)]

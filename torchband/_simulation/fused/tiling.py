@@ -1,7 +1,6 @@
 """How many trials the fused engine plays at once, and for how many rounds in one call."""
 
 from torchband._policies.lingape import LinGapE
-from torchband._policies.reward_seeking import OFUL
 from torchband._simulation.fused.lanes import WIDTH
 from torchband._simulation.job import Job
 from torchband._simulation.memory import ceil_div, round_up
@@ -20,6 +19,8 @@ _GROWTH_WITH_RULE = 8
 _COST_WORTH_A_THREAD = 10**8
 # The random numbers of one call fit the cache, and it takes a fraction of a second.
 _DRAWS_PER_CALL = 2**20
+_DRAWS_PER_CALL_WITH_FRESH_ARMS = 2**18
+_TILE_WITH_FRESH_ARMS = 256
 _COST_PER_CALL = 2**28
 
 # How many of each one trial holds at once.
@@ -34,6 +35,8 @@ def tile_size(job: Job) -> int:
     """The size ignores threads and processes, so that those cannot change any rounding."""
     cost = _round_cost(job)
     most = next((size for bound, size in _TILE_BELOW_COST.items() if cost < bound), WIDTH)
+    if job.context_draws:
+        most = min(most, _TILE_WITH_FRESH_ARMS)
     if job.stop is not None and most > WIDTH:
         most *= _GROWTH_WITH_RULE
     tiles = ceil_div(job.trials, most)
@@ -45,7 +48,8 @@ def tile_size(job: Job) -> int:
 
 
 def stride(job: Job, size: int) -> int:
-    by_draws = _DRAWS_PER_CALL // (size * (1 + job.draws))
+    most_draws = _DRAWS_PER_CALL_WITH_FRESH_ARMS if job.context_draws else _DRAWS_PER_CALL
+    by_draws = most_draws // (size * (1 + job.draws + job.context_draws))
     return max(1, min(by_draws, _COST_PER_CALL // (_round_cost(job) * size)))
 
 
@@ -57,6 +61,7 @@ def tile_bytes(job: Job, size: int) -> int:
         numbers += WIDTH * (job.arm_count + _PRODUCTS_IN_LINGAPE * job.dim) * job.dim
     rows = CHUNK_ROUNDS + stride(job, size) * (1 + job.draws)
     numbers += _COPIES_OF_DRAWS * max(size, BLOCK_TRIALS) * rows
+    numbers += _COPIES_OF_DRAWS * size * (stride(job, size) + 1) * job.context_draws
     return numbers * job.dtype.itemsize
 
 
@@ -65,9 +70,11 @@ def _state_size(job: Job) -> int:
 
 
 def _round_cost(job: Job) -> int:
-    cost = _PRODUCTS_IN_UPDATE * _state_size(job) + _NORMAL_COST * job.draws
+    cost = _PRODUCTS_IN_UPDATE * _state_size(job) + _NORMAL_COST * (job.draws + job.context_draws)
     if isinstance(job.policy, LinGapE):
         return cost + _PRODUCTS_IN_LINGAPE * (job.arm_count + job.dim) * job.dim**2
-    if isinstance(job.policy, OFUL) and not job.arm_count:
+    if job.optimistic and job.context_draws:
+        return cost + job.arm_count * job.dim**2
+    if job.optimistic and not job.arm_count:
         return cost + _JACOBI_COST_PER_CUBE * job.dim**3
     return cost + job.arm_count * job.dim

@@ -2,12 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchband._estimation.recursive import Fit
 from torchband._estimation.reward_range import RewardRange
 from torchband._estimation.tally import Tally
-from torchband._linalg.batched import take
+from torchband._linalg.batched import dot, take
 from torchband._simulation.widths import Widths
 from torchband._stopping.least_squares import Moments
 
@@ -41,18 +42,20 @@ class Carry(NamedTuple):
 
     round: Tensor
     fit: Fit
-    flat_fit: Fit | None
-    """The fit that a `least_squares` policy sees."""
-    widths: Widths | None
-    moments: Moments | None
-    """Sums since the stop rule was last asked."""
-    tally: Tally | None
-    reward_range: RewardRange | None
     policy_state: dict[str, Tensor]
     live: Tensor
     """1 for the trials that count, and 0 for the others."""
+    regret: Tensor
+    """Cumulative, in float64. It is 0 for a trial that is not live."""
     pulls: Tensor | None
-    squared_norms: Tensor | None
+    flat_fit: Fit | None = None
+    """The fit that a `least_squares` policy sees."""
+    widths: Widths | None = None
+    moments: Moments | None = None
+    """Sums since the stop rule was last asked."""
+    tally: Tally | None = None
+    reward_range: RewardRange | None = None
+    squared_norms: Tensor | None = None
     """The greatest ‖x‖² that a user's policy has played. It is checked at the end."""
     memo: dict[object, Any] | None = None
     """`ArmRecord.memo`, from a check of the rule until the next pull."""
@@ -65,10 +68,27 @@ class Carry(NamedTuple):
                 return type(value)(*map(part, value))
             return None if value is None else take(value, trials)
 
-        per_trial = ("fit", "flat_fit", "moments", "reward_range", "live", "squared_norms")
+        per_trial = (
+            "fit",
+            "flat_fit",
+            "moments",
+            "reward_range",
+            "live",
+            "regret",
+            "squared_norms",
+        )
         return self._replace(
             memo=None,
             widths=None if self.widths is None else self.widths.select(trials),
             tally=None if self.tally is None else self.tally.select(trials),
             **{name: part(getattr(self, name)) for name in per_trial},
         )
+
+
+def scored(carry: Carry, squared_error: Tensor, regret: Tensor) -> tuple[Carry, Tensor]:
+    """End a round: the next carry, and the row of sums that `Tile.advance` describes."""
+    error = (squared_error * carry.live).double()
+    regret = (regret * carry.live).double()
+    cumulative = carry.regret + regret
+    sums = torch.stack([error.sum(), dot(error, error), regret.sum(), dot(cumulative, cumulative)])
+    return carry._replace(round=carry.round + 1, regret=cumulative), sums

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from torchband._policies.protocol import Policy, State
+from torchband._simulation.protocol import SUM_COUNT
 from torchband._simulation.torch_engine.carry import Carry, World
 from torchband._simulation.torch_engine.round import Play, in_turn
 
@@ -76,7 +77,7 @@ def _loop(
         after = tree_map(_laid_out_like, before, after)
         return index + 1, sums.index_copy(0, row, latest.unsqueeze(0)), *tensors(after)
 
-    start = torch.zeros_like(count), noise.new_zeros(len(noise), 3, dtype=torch.float64)
+    start = torch.zeros_like(count), noise.new_zeros(len(noise), SUM_COUNT, dtype=torch.float64)
     _, sums, *parts = torch.while_loop(
         lambda index, *_: index < count, step, (*start, *tensors(carry))
     )

@@ -10,13 +10,14 @@ from torchband._policies.protocol import require_inside_ball
 from torchband._simulation import widths
 from torchband._simulation.job import Job
 from torchband._simulation.protocol import Outcome
-from torchband._simulation.streams import CHUNK_ROUNDS, Streams, block_trials
+from torchband._simulation.streams import CHUNK_ROUNDS, Streams, block_trials, offer_block_trials
 from torchband._simulation.threads import one_thread
 from torchband._simulation.torch_engine import tiling
+from torchband._simulation.torch_engine.class_round import ClassRound
 from torchband._simulation.torch_engine.compiling import compiled_stretch, require_steady_state
 from torchband._simulation.torch_engine.round import Play, Round, in_turn
 from torchband._simulation.torch_engine.stop_checks import TorchStopChecks
-from torchband._worlds.truth import Truth
+from torchband._worlds.truth import StateGuard, Truth
 
 _STRIDE = 8
 _COMPILED_STRIDE = 64
@@ -37,17 +38,20 @@ class TorchEngine:
         self.stride = _COMPILED_STRIDE if compile and self.threaded else _STRIDE
         working = tiling.working_bytes(job)
         drawn = (CHUNK_ROUNDS + self.stride * job.draws) * job.dtype.itemsize
-        trial_bytes = working + _COPIES_OF_DRAWS * drawn
+        contexts = self.stride * job.context_draws * job.dtype.itemsize
+        trial_bytes = working + _COPIES_OF_DRAWS * (drawn + contexts)
         if self.threaded:
             self.tile_size = tiling.cpu_tile_size(job, compile)
         else:
             self.tile_size = tiling.device_tile_size(job, trial_bytes, processes)
         # A tile may begin and end within a block.
-        self.tile_bytes = self.tile_size * trial_bytes + 2 * block_trials(job) * drawn
+        blocks = block_trials(job) * drawn + offer_block_trials(job) * contexts
+        self.tile_bytes = self.tile_size * trial_bytes + 2 * blocks
 
     @cached_property
-    def _round(self) -> Round:
-        return Round(self._job)
+    def _round(self) -> Round | ClassRound:
+        rows = self._job.class_rows
+        return Round(self._job) if rows is None else ClassRound(self._job, rows)
 
     @cached_property
     def _compiled(self) -> Play | None:
@@ -61,7 +65,9 @@ class TorchEngine:
         world, carry = self._round.begin(streams.truth(), streams.live())
         first_state = dict(carry.policy_state)
         _, noise, normals = next(streams.rounds(1))
+        guard = StateGuard(self._job.bandit, world.state)
         carry, _ = self._round.play(world, carry, noise[0], normals[0].T)
+        guard.check()
         if self._compiled is not None:
             require_steady_state(self._job.policy, first_state, carry.policy_state)
             if self.threaded:
@@ -83,7 +89,7 @@ class TorchEngine:
 
 class TorchTile:
     def __init__(
-        self, job: Job, round: Round, compiled: Play | None, truth: Truth, live: Tensor
+        self, job: Job, round: Round | ClassRound, compiled: Play | None, truth: Truth, live: Tensor
     ) -> None:
         self._job = job
         self._round = round
@@ -92,7 +98,8 @@ class TorchTile:
         self._play = compiled or in_turn(round.play)
         self._world, self._carry = round.begin(truth, live)
         self._checks = None
-        if job.stop is not None:
+        self._guard = StateGuard(job.bandit, self._world.state)
+        if job.stop is not None and isinstance(round, Round):
             self._checks = TorchStopChecks(job, job.stop, round, truth.theta, live)
 
     def advance(self, start: int, noise: Tensor, normals: Tensor) -> Tensor:
@@ -112,12 +119,13 @@ class TorchTile:
                 self._world, self._carry, noise[first:end], normals[first:end]
             )
             rows.append(sums)
-            if end in fresh:
+            if end in fresh and isinstance(self._round, Round):
                 self._carry = self._round.with_fresh_widths(self._carry)
             if checks is not None and end in due:
                 if self._job.keeps_tally and not self._is_compiled:
                     self._carry = self._carry._replace(memo={})
                 self._carry = checks.check(self._world, self._carry)
+        self._guard.check()
         return torch.cat(rows)
 
     def finished(self) -> bool:
@@ -126,7 +134,7 @@ class TorchTile:
     def outcome(self) -> Outcome:
         self._check_actions()
         if self._checks is None:
-            return Outcome(self._carry.fit.error, pulls=self._carry.pulls)
+            return Outcome(self._carry.fit.error, self._carry.regret, pulls=self._carry.pulls)
         return self._checks.outcome(self._world, self._carry)
 
     def _drop_stopped(self, checks: TorchStopChecks) -> None:
@@ -139,6 +147,7 @@ class TorchTile:
             kept = checks.drop_stopped()
             self._world = self._world.of(kept)
             self._carry = self._carry.of(kept)
+            self._guard = StateGuard(self._job.bandit, self._world.state)
 
     def _check_actions(self) -> None:
         if self._carry.squared_norms is not None:

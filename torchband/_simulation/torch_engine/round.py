@@ -8,18 +8,18 @@ from torch import Tensor
 
 from torchband._actions.arms import as_fixed_arms
 from torchband._actions.protocol import ActionSet
-from torchband._base import registry
 from torchband._estimation.recursive import Fit, Innovation, estimated_noise_std
 from torchband._estimation.reward_range import RewardRange
 from torchband._estimation.tally import Tally
 from torchband._linalg.batched import dot, trials_last
 from torchband._models.record import ArmRecord
-from torchband._policies.protocol import Context, checked_act
+from torchband._policies.protocol import Context, checked_act, checked_observe, observes
 from torchband._policies.reward_seeking import OFUL
 from torchband._simulation.job import Job
-from torchband._simulation.torch_engine.carry import Carry, World
+from torchband._simulation.torch_engine.carry import Carry, World, scored
 from torchband._simulation.widths import Widths
 from torchband._stopping.least_squares import Moments
+from torchband._worlds.protocol import checked_rewards
 from torchband._worlds.truth import Truth
 
 Play = Callable[[World, Carry, Tensor, Tensor], tuple[Carry, Tensor]]
@@ -27,7 +27,7 @@ Play = Callable[[World, Carry, Tensor, Tensor], tuple[Carry, Tensor]]
 
 
 def in_turn(play_round: Play) -> Play:
-    """Play a stretch, with noise (n, size) and normals (n, draws, size). Its sums are (n, 3)."""
+    """Play a stretch, with noise (n, size) and normals (n, draws, size). Its sums are (n, 4)."""
 
     def play(world: World, carry: Carry, noise: Tensor, normals: Tensor) -> tuple[Carry, Tensor]:
         rows = []
@@ -64,11 +64,13 @@ class Round:
         self._draws = job.draws
         self._plainly_linear = job.plainly_linear
         self._changing_arms = job.changing_arms
+        self._context_draws = job.context_draws
         self._keeps_tally = job.keeps_tally
+        self._reads_rewards = job.keeps_tally or job.watches_rewards or observes(job.policy)
         keeps_widths = job.keeps_widths and not whole_fit
         self._arms_with_widths = as_fixed_arms(job.actions) if keeps_widths else None
         self._watches_rewards = job.watches_rewards
-        self._builtin = registry.name_of(job.policy, registry.POLICIES) is not None
+        self._builtin = job.builtin_policy
         self._reads_totals = (
             whole_fit or not self._builtin or job.noise_std is None or isinstance(job.policy, OFUL)
         )
@@ -79,7 +81,10 @@ class Round:
     def begin(self, truth: Truth, live: Tensor) -> tuple[World, Carry]:
         world = self._world(truth)
         carry = self.with_fresh_widths(self._first_carry(truth.theta, live))
-        offered = self._actions.offered(torch.zeros_like(live, dtype=torch.int64))
+        blank_offer = torch.zeros_like(live, dtype=torch.int64)
+        if self._context_draws:
+            blank_offer = truth.theta.new_zeros(len(live), self._context_draws)
+        offered = self._actions.offered(blank_offer)
         normals = truth.theta.new_zeros(len(live), self._draws)
         state = self._policy.init(self._context(world, carry, offered, normals))
         return world, carry._replace(policy_state=state)
@@ -90,19 +95,18 @@ class Round:
         """One round, from noise (size,) and normals (size, draws). Also a row of sums."""
         offered = self._actions
         decision_set = None
-        if self._changing_arms:
+        if self._context_draws:
+            offered = offered.offered(normals[:, self._draws :])
+        elif self._changing_arms:
             decision_set = self._bandit.offer(world.state, normals[:, -1])
             offered = offered.offered(decision_set)
-            normals = normals[:, :-1]
-        context = self._context(world, carry, offered, normals)
+        context = self._context(world, carry, offered, normals[:, : self._draws])
         choice, state = checked_act(self._policy, carry.policy_state, context)
         pull = self._pull(world, offered, decision_set, choice, noise)
         carry = self._recorded(self._fitted(carry, pull), offered, pull)
-
-        error = (dot(carry.fit.error, carry.fit.error) * carry.live).double()
-        regret = (pull.regret * carry.live).double()
-        sums = torch.stack([error.sum(), dot(error, error), regret.sum()])
-        return carry._replace(round=carry.round + 1, policy_state=state), sums
+        state = checked_observe(self._policy, state, choice, pull.reward)
+        error = dot(carry.fit.error, carry.fit.error)
+        return scored(carry._replace(policy_state=state), error, pull.regret)
 
     def with_fresh_widths(self, carry: Carry) -> Carry:
         """Recompute the widths. The driver decides when, as a compiled round cannot branch."""
@@ -130,10 +134,12 @@ class Round:
 
     def _world(self, truth: Truth) -> World:
         theta = truth.theta
-        if truth.table is None:
-            best_reward = dot(self._actions.vector(self._actions.best(theta)), theta)
-        else:
+        if truth.table is not None:
             best_reward = truth.table.amax(-1)
+        elif self._context_draws:
+            best_reward = theta.new_zeros(1)  # each round has its own
+        else:
+            best_reward = _best_reward(self._actions, theta)
         noise_std = None
         if self._noise_std is not None:
             noise_std = theta.new_full((len(theta),), self._noise_std)
@@ -148,12 +154,12 @@ class Round:
             round=theta.new_zeros((), dtype=torch.int64),
             fit=Fit.start(theta, self._prior_root),
             flat_fit=Fit.start(theta, basis.flat_root) if self._policy.least_squares else None,
-            widths=None,
             moments=Moments.zeros(theta, basis.rank, self._isotropic) if has_rule else None,
             tally=Tally.zeros(size, arm_count, theta.device) if self._keeps_tally else None,
             reward_range=RewardRange.empty(theta[:, 0]) if self._watches_rewards else None,
             policy_state={},
             live=live.to(theta.dtype),
+            regret=theta.new_zeros(size, dtype=torch.float64),
             pulls=theta.new_zeros(arm_count) if arm_count else None,
             squared_norms=None if arm_count or self._builtin else theta.new_zeros(size),
         )
@@ -173,22 +179,20 @@ class Round:
         if world.table is None:
             mean = fitted
             best = world.best_reward
+            if self._context_draws:
+                # A copy, since a compiled loop may not take both θ and a view of it.
+                best = _best_reward(offered, world.theta.clone())
         else:
             row = torch.zeros_like(choice) if decision_set is None else decision_set
-            mean = _entries(world.table.flatten(1), row * offered.arm_count + choice)
-            best = _entries(world.best_reward, row)
+            mean = entries(world.table.flatten(1), row * offered.arm_count + choice)
+            best = entries(world.best_reward, row)
+        regret = best - mean
         if self._plainly_linear:
             # Taking the noise as it is spares the digits that reward − fitted would lose.
-            reward = mean + noise if self._keeps_tally or self._watches_rewards else mean[:0]
-            return _Pull(choice, x, reward, residual=noise, regret=best - mean)
-        reward = self._bandit.rewards(world.state, choice, mean, noise)
-        if not isinstance(reward, Tensor) or reward.shape != mean.shape:
-            raise ValueError(
-                f"{type(self._bandit).__name__}.rewards must return a tensor of shape "
-                f"{tuple(mean.shape)}, got {getattr(reward, 'shape', reward)}"
-            )
-        reward = reward.to(mean.dtype)
-        return _Pull(choice, x, reward, residual=reward - fitted, regret=best - mean)
+            reward = mean + noise if self._reads_rewards else mean[:0]
+            return _Pull(choice, x, reward, residual=noise, regret=regret)
+        reward = checked_rewards(self._bandit, world.state, choice, mean, noise)
+        return _Pull(choice, x, reward, residual=reward - fitted, regret=regret)
 
     def _fitted(self, carry: Carry, pull: _Pull) -> Carry:
         if self._isotropic:
@@ -251,6 +255,10 @@ class Round:
         )
 
 
-def _entries(table: Tensor, columns: Tensor) -> Tensor:
+def _best_reward(actions: ActionSet, theta: Tensor) -> Tensor:
+    return dot(actions.vector(actions.best(theta)), theta)
+
+
+def entries(table: Tensor, columns: Tensor) -> Tensor:
     """One entry for each trial, from a table (trials or 1, m)."""
     return table.expand(len(columns), -1).gather(-1, columns.unsqueeze(-1)).squeeze(-1)

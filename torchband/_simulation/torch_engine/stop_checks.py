@@ -49,12 +49,16 @@ class TorchStopChecks:
         passing = (self._live & self._rule.screen(evidence)).nonzero().squeeze(-1)
         if len(passing):
             certified = self._certifier.certify(
-                evidence.select(passing), self.playing[passing], carry.fit.error[passing]
+                evidence.select(passing),
+                self.playing[passing],
+                carry.fit.error[passing],
+                carry.regret[passing],
             )
             self._live[passing[certified]] = False
             self.remaining -= int(certified.sum())
         emptied = Moments(*map(torch.zeros_like, recent))
-        return carry._replace(moments=emptied, live=self._live.to(self._job.dtype))
+        live = self._live.to(self._job.dtype)
+        return carry._replace(moments=emptied, live=live, regret=carry.regret * live)
 
     def drop_stopped(self) -> Tensor:
         """Returns the indices, among those playing until now, of the trials that remain."""
@@ -69,7 +73,12 @@ class TorchStopChecks:
         if self.remaining:
             unstopped = self._live.nonzero().squeeze(-1)
             evidence = self._evidence(world, carry).select(unstopped)
-            self._certifier.give_up(evidence, self.playing[unstopped], carry.fit.error[unstopped])
+            self._certifier.give_up(
+                evidence,
+                self.playing[unstopped],
+                carry.fit.error[unstopped],
+                carry.regret[unstopped],
+            )
         return self._certifier.outcome(carry.pulls)
 
     def _evidence(self, world: World, carry: Carry) -> Evidence:

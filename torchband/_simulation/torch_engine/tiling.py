@@ -1,6 +1,5 @@
 """How many trials the torch engine plays at once."""
 
-from torchband._policies.reward_seeking import OFUL
 from torchband._simulation import memory
 from torchband._simulation.job import Job
 from torchband._simulation.memory import ceil_div, round_up
@@ -33,9 +32,11 @@ def working_bytes(job: Job) -> int:
     numbers = (_VECTORS + _COPIES_OF_ARMS * arm_count) * dim
     if not job.isotropic:
         numbers += (_MATRICES if job.stop is None else _MATRICES_WITH_RULE) * dim**2
+    if job.class_rows is not None:
+        numbers += arm_count * dim**2 + _MATRICES * arm_count**2
     if job.keeps_tally:
         numbers += _TALLY_NUMBERS_PER_ARM * arm_count + _TALLY_MATRICES * dim**2
-    squares = job.device.type != "cpu" and not arm_count and isinstance(job.policy, OFUL)
+    squares = job.device.type != "cpu" and not arm_count and job.optimistic
     return numbers * job.dtype.itemsize + (_SQUARING_BYTES * dim**2 if squares else 0)
 
 
@@ -46,7 +47,7 @@ def cpu_tile_size(job: Job, compile: bool) -> int:
     most = max(1, min(most, _CPU_TILE_BYTES // working))
     tiles = ceil_div(job.trials, most)
     # Threads with short torch calls only fight over the interpreter.
-    call_length = _LONG_CALL if compile or isinstance(job.policy, OFUL) else 1
+    call_length = _LONG_CALL if compile or job.optimistic else 1
     if job.trials * working * call_length > _CPU_TILE_BYTES // 2:
         tiles = round_up(tiles, 2)
     size = ceil_div(job.trials, tiles)
