@@ -12,6 +12,7 @@ matplotlib.use("Agg")
 def pytest_configure():
     # For the workers of `pytest -n`, whose idle threads would spin on each other's cores.
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+    os.environ["COLUMNS"] = "100"  # printed tables fit the terminal
 
 
 def pytest_addoption(parser):

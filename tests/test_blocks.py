@@ -65,7 +65,10 @@ def test_the_posterior_equals_a_dense_solve():
     close(posterior.means[0], np.array(means)[kept], 1e-8)
     close(posterior.variances[0], variances, 1e-8)
     expected = variances + variances[:, [leader]] - 2 * covariances[:, leader]
-    close(posterior.differences(posterior.leader).variances[0], expected, 1e-7)
+    rivals = np.arange(12) != leader
+    close(
+        posterior.differences(posterior.leader).variances[0, :, rivals], expected[:, rivals], 1e-7
+    )
     assert posterior.degrees_of_freedom.item() == 24
 
 

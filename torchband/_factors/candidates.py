@@ -9,7 +9,7 @@ import torch
 
 from torchband._factors.dataframes import all_combinations, as_frame
 from torchband._factors.factors import Factor, encode
-from torchband._factors.limits import MOST_CANDIDATES
+from torchband._factors.limits import MOST_CANDIDATES, require_columns
 
 
 class Candidates:
@@ -124,5 +124,6 @@ def _require_usable(names: Sequence[Hashable], count: int) -> None:
             "candidates must have at least one row, and a column beside the target, "
             f"got {count} rows of {len(names)} factors"
         )
+    require_columns(len(names))
     if count > MOST_CANDIDATES:
         raise ValueError(f"there may be {MOST_CANDIDATES:,} candidates, got {count:,}")

@@ -11,6 +11,8 @@ import pandas as pd
 from torchband._factors.factors import require_distinguishable
 from torchband._factors.limits import MOST_CANDIDATES
 
+_LISTED_FACTORS = 8
+
 
 def as_frame(name: str, value: Any) -> pd.DataFrame:
     """Any library's frame, a dict of columns, a list of dicts, or one row as a dict or Series."""
@@ -44,15 +46,23 @@ def all_combinations(levels: Mapping[Any, Any]) -> pd.DataFrame:
     columns = {name: _levels(name, given) for name, given in levels.items()}
     sizes = [len(column) for column in columns.values()]
     if math.prod(sizes) > MOST_CANDIDATES:
-        factors = " × ".join(f"{len(column):,} of {name!r}" for name, column in columns.items())
         raise ValueError(
-            f"there may be {MOST_CANDIDATES:,} candidates, got {math.prod(sizes):,} ({factors}); "
+            f"there may be {MOST_CANDIDATES:,} candidates, got {_product_in_words(columns)}; "
             "use fewer levels, or list the candidates in a table"
         )
     indices = np.unravel_index(np.arange(math.prod(sizes)), sizes) if sizes else ()
     pairs = zip(columns.items(), indices, strict=True)
     taken = {name: column.take(index).reset_index(drop=True) for (name, column), index in pairs}
     return pd.DataFrame(taken)
+
+
+def _product_in_words(columns: dict[Hashable, pd.Series]) -> str:
+    count = math.prod(map(len, columns.values()))
+    total = f"{count:,}" if count < 10**15 else f"about 10^{round(math.log10(count))}"
+    largest = sorted(columns, key=lambda name: -len(columns[name]))[:_LISTED_FACTORS]
+    parts = [f"{len(columns[name]):,} of {name!r}" for name in columns if name in largest]
+    rest = " × …" if len(columns) > _LISTED_FACTORS else ""
+    return f"{total} ({' × '.join(parts)}{rest})"
 
 
 def _levels(name: Hashable, given: Any) -> pd.Series:

@@ -84,7 +84,7 @@ class LinearModel:
         settings = rows.settings[rows.candidates == NO_CANDIDATE]
         if not len(settings):
             return self._features.arms[:0], np.empty((0, 0))
-        require_room(len(settings), self._features.width)
+        require_room(len(settings), self._features.width - 1)  # the intercept does not count
         return self._features(settings)
 
     def _other_rows(self, rows: Rows) -> OtherRows | None:

@@ -17,16 +17,16 @@ from torchband._base import checks
 from torchband._factors.candidates import Candidates
 from torchband._factors.dataframes import as_frame
 from torchband._factors.factors import Level, encode
+from torchband._factors.limits import MOST_ASKS
 from torchband._models.rows import NO_CANDIDATE
 from torchband._study import reading, saving
 from torchband._study.options import Options
 from torchband._study.progress import Progress
 from torchband._study.ranking import in_results
 from torchband._study.running import Batch
+from torchband._study.searches.protocol import Standing
 from torchband._study.state import State
 from torchband._study.summary import Summary
-
-_MOST_ASKS = 100_000
 
 
 class Study:
@@ -121,8 +121,8 @@ class Study:
             fewer rows, or none, once the pairs run out.
         """
         count = checks.integer("n", n)
-        if count > _MOST_ASKS:
-            raise ValueError(f"n must be at most {_MOST_ASKS:,}, got {count:,}")
+        if count > MOST_ASKS:
+            raise ValueError(f"n must be at most {MOST_ASKS:,}, got {count:,}")
         with self._changing() as warn:
             state = self._progress.state
             pending = np.column_stack([state.renumbered(state.pending[:, 0]), state.pending[:, 1]])
@@ -383,9 +383,17 @@ class Study:
         return progress
 
 
-def expect(study: Study, rows: pd.DataFrame) -> None:
-    """Count rows as pending asks, for a log in which their results are not in yet."""
+def expect(study: Study, rows: pd.DataFrame, *, earlier_asks: int = 0) -> None:
+    """Count rows as pending asks, for a log in which their results are not in yet.
+
+    `earlier_asks` moves the random state on, so that a longer log draws other numbers.
+    """
     state = study._progress.state
     asks = reading.asks_in(state, rows)
     asks = asks[state.renumbered(asks[:, 0]) != NO_CANDIDATE]
+    state = replace(state, asked=state.asked + earlier_asks)
     study._progress = replace(study._progress, state=state.with_asks(asks))
+
+
+def standing(study: Study) -> Standing:
+    return study._judged().search.standing
