@@ -10,13 +10,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from common import describe_machine, report, seconds
+from pyarrow import csv
 
 import torchband as tb
 from torchband._cli.main import main
 
 Row = list[object]
-HEADER = ["", "Size", "Seconds", "Time / row above", "MB beyond a tiny run"]
+HEADER = ["", "Size", "Seconds", "Time ratio", "Peak MB", "MB beyond a tiny run", "Ratio"]
 
 
 def grid(factors: int) -> dict[str, list[object]]:
@@ -53,17 +55,19 @@ def measure(warm_up: str, task: str) -> None:
     """The warm-up loads the libraries, whose time and memory do not grow."""
     work(warm_up)
     before = peak_megabytes()
-    print(seconds(lambda: work(task)), peak_megabytes() - before)
+    print(seconds(lambda: work(task)), peak_megabytes(), peak_megabytes() - before)
 
 
 def growth(name: str, warm_up: str, tasks: dict[str, str]) -> Iterator[Row]:
+    """Each ratio is to the row above."""
     previous = None
     for size, task in tasks.items():
         line = [sys.executable, __file__, "--measure", warm_up, task]
         output = subprocess.run(line, capture_output=True, check=True).stdout
-        taken, megabytes = map(float, output.split()[-2:])
-        yield [name, size, taken, "" if previous is None else taken / previous, round(megabytes)]
-        previous = taken
+        taken, peak, added = map(float, output.split()[-3:])
+        ratios = ["", ""] if previous is None else [taken / previous[0], added / previous[1]]
+        yield [name, size, taken, ratios[0], round(peak), round(added), ratios[1]]
+        previous = taken, added
 
 
 def command_growth(name: str, tables: Iterator[pd.DataFrame], flags: list[str]) -> Iterator[Row]:
@@ -71,7 +75,8 @@ def command_growth(name: str, tables: Iterator[pd.DataFrame], flags: list[str]) 
         tasks = {}
         for table in tables:
             path = f"{folder}/{len(table)}.csv"
-            table.to_csv(path, index=False)
+            unquoted = csv.WriteOptions(quoting_style="none")
+            csv.write_csv(pyarrow.Table.from_pandas(table), path, unquoted)
             tasks[f"{len(table):,} rows"] = json.dumps([*flags, path, "--target", "y"])
         warm_up = tasks.pop(next(iter(tasks)))
         yield from growth(name, warm_up, tasks)

@@ -154,6 +154,7 @@ def test_numbers_as_other_keyboards_type_them(report, typed):
     [
         (LOG + "glass,180,2²", "'2²' is not a finite number"),
         (LOG.replace("\n", "\n-,°C,%\n", 1), "if this row holds units"),
+        (LOG + "glass,180,55%", "remove the percent signs"),
         (LOG + "gl\0ass,180,2", "line 6 holds a NUL"),
     ],
 )

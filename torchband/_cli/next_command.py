@@ -7,7 +7,7 @@ import numpy as np
 
 from torchband._base import checks
 from torchband._cli.advice import by_study, by_vectors
-from torchband._cli.advice.advice import Advice
+from torchband._cli.advice.advice import Advice, warnings_as_notes
 from torchband._cli.flags.next import VECTOR_RULES
 from torchband._cli.output import as_json, lines_in_words, note, save_figure, show
 from torchband._cli.tables.log_file import LogFile, announce_factors
@@ -24,8 +24,9 @@ _LARGE_FRACTION = 0.1
 def run(options: Namespace) -> None:
     _check_flags(options)
     on_vectors = options.stop in VECTOR_RULES
-    log = LogFile(options, find_trials=not on_vectors)
-    advice = (by_vectors if on_vectors else by_study).advise(options, log)
+    log = LogFile(options, for_study=not on_vectors)
+    with warnings_as_notes():
+        advice = (by_vectors if on_vectors else by_study).advise(options, log)
     _note_pending(advice.data, log.table)
     if options.stop != "estimate":
         _note_large_epsilon(options.epsilon, advice.data, log)
@@ -45,11 +46,18 @@ def _check_flags(options: Namespace) -> None:
         require_writable(options.write)
     if options.minimize and options.stop == "estimate":
         raise ValueError("--minimize has no meaning for --stop estimate, which seeks no best")
+    if options.items is not None and options.item is None:
+        raise ValueError("--items needs --item, the name of the column that holds them")
+    if [options.table, options.arms, options.items].count("-") > 1:
+        raise ValueError("only one of LOG, --arms and --items can be standard input")
     only_for_studies = {
         "--factor": options.factor,
         "--categorical": options.categorical,
         "--bounds": options.bounds,
-        "--terms": options.terms != "linear",
+        "--terms": options.terms not in ("auto", "linear"),
+        "--ideal": options.ideal is not None,
+        "--item": options.item,
+        "--block": options.block,
     }
     for flag, is_given in only_for_studies.items():
         if is_given and options.stop in VECTOR_RULES:
@@ -57,8 +65,8 @@ def _check_flags(options: Namespace) -> None:
 
 
 def _note_pending(data: Data, table: TableFile) -> None:
-    if len(data.pending):
-        lines = lines_in_words(table.lines(data.pending.index))
+    if data.pending_lines:
+        lines = lines_in_words(data.pending_lines)
         note(f"{table.name}, {lines}: taken as pending, since {data.target!r} is empty")
 
 
@@ -82,17 +90,22 @@ def _draw(advice: Advice, options: Namespace) -> None:
     if advice.ranking is None:
         note("drew no figure: a ranking needs candidates, and at least one row")
         return
-    from torchband.plot._ranking import TOP, draw_ranking, size_for  # slow to import
+    from matplotlib.figure import Figure  # slow to import, and needed only with --out
+
+    from torchband.plot._effects import effects
+    from torchband.plot._ranking import TOP, draw_ranking, size_for
 
     top = advice.ranking.head(TOP)
     goal = Objective(advice.data.target, options.minimize)
     options.out.mkdir(parents=True, exist_ok=True)
     save_figure(options.out / "ranking.png", lambda ax: draw_ranking(top, goal, ax), size_for(top))
+    if advice.study is not None:
+        effects(advice.study, figure=Figure()).savefig(options.out / "effects.png", dpi=150)
 
 
 def _write_suggestions(path: Path, advice: Advice, log: TableFile) -> None:
     """Write the suggestions under the log's own header, with the results left empty."""
-    if advice.done:
+    if not advice.suggestions:
         note(f"wrote no {path}: nothing is left to measure")
         return
     rows = [[entry["values"].get(name) for name in log.header] for entry in advice.suggestions]

@@ -11,8 +11,12 @@ from torchband._cli.output import note
 from torchband._cli.tables.arms_file import Labels
 from torchband._cli.tables.log_rows import Data
 from torchband._study.ranking import split
+from torchband._study.study import Study
 
 _FLAGS = {
+    "stop='model-free' with bounds=(0, 1)": "--stop model-free --bounds 0 1",
+    "stop='model-free' with bounds": "--stop model-free with --bounds",
+    "stop='model-free'": "--stop model-free",
     "ProbablyBest": "--stop probably-best",
     "ModelFreeBest": "--stop model-free",
     "BestAction": "--stop best-action",
@@ -29,18 +33,26 @@ class Advice(NamedTuple):
     labels: Labels | None
     done: bool
     accuracy: float
+    shortfall: float
+    """How far the leader may fall short, whether or not it has been confirmed."""
     answer: dict[str, Any] | None
     suggestions: list[dict[str, Any]]
     """Like the answer, each has `values`, and among --arms also `arm` and `label`."""
     ranking: pd.DataFrame | None
     """None before the first row, and without candidates."""
     prose: str
+    needs: str | None = None
+    """The confirmation that a study still needs before it can stop, in words."""
+    study: Study | None = None
 
     def as_dict(self) -> dict[str, Any]:
         return {
             "rows": len(self.data.y),
+            "pending": len(self.data.pending),
             "done": self.done,
             "accuracy": self.accuracy,
+            "shortfall": self.shortfall,
+            "needs": self.needs,
             "answer": self.answer,
             "next": self.suggestions,
             "leader": None if self.ranking is None else _leader(self.ranking),
@@ -51,10 +63,9 @@ class Advice(NamedTuple):
 def warnings_as_notes() -> Iterator[None]:
     """Print warnings as notes, naming the command's flags instead of Python's arguments."""
     with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always")
+        warnings.simplefilter("always", UserWarning)
         yield
-    for warning in raised:
-        message = str(warning.message)
+    for message in dict.fromkeys(str(warning.message) for warning in raised):
         for name, flag in _FLAGS.items():
             message = message.replace(name, flag)
         note(message)

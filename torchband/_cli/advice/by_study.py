@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from torchband._base.text import enumeration, table
-from torchband._cli.advice.advice import Advice, warnings_as_notes
+from torchband._cli.advice.advice import Advice
 from torchband._cli.tables.candidates import StudyInput, read_study_input
 from torchband._cli.tables.log_file import LogFile
 from torchband._cli.tables.log_rows import Data
 from torchband._factors.candidates import Candidates
 from torchband._factors.factors import encode
-from torchband._study.study import Study, expect
+from torchband._study.options import AUTO
+from torchband._study.study import Study, expect, standing
 from torchband._study.summary import level_text
 
 _MOST_LISTED_SINGLY = 24
@@ -22,7 +23,40 @@ _MOST_LISTED_SINGLY = 24
 
 def advise(options: Namespace, log: LogFile) -> Advice:
     given = read_study_input(options, log)
+    study = _study(options, log, given)
+    on_arms = options.arms is not None
+    chosen = [study.best] if study.done else study.ask(options.count).to_dict("records")
+    entries = _entries(chosen, given, on_arms)
+    paragraphs = [str(study)]
+    if given.labels and study.count:
+        leader = _entries([study.best], given, on_arms)[0]
+        paragraphs.append(f"The leader is the arm {leader['label']!r}.")
+    if not entries:
+        paragraphs.append("Nothing more can be measured until the pending results are in.")
+    elif not study.done:
+        paragraphs += ["Measure next:", _listing(entries)]
+    _, shortfall, needs = standing(study)
+    return Advice(
+        data=given.data,
+        factors=given.candidates,
+        labels=given.labels,
+        done=study.done,
+        accuracy=study.accuracy,
+        shortfall=shortfall,
+        answer=entries[0] if study.done else None,
+        suggestions=[] if study.done else entries,
+        ranking=study.ranking() if study.count else None,
+        prose="\n\n".join(paragraphs),
+        needs=needs,
+        study=study,
+    )
+
+
+def _study(options: Namespace, log: LogFile, given: StudyInput) -> Study:
     data = given.data
+    # Nothing records earlier asks, so the log's length keeps each call from repeating the last
+    # one's random choices. It must not change the seed under "auto", as that orders the items.
+    seed_shift = 0 if options.terms == AUTO else len(data.y)
     study = Study(
         given.candidates,
         data.target,
@@ -33,33 +67,17 @@ def advise(options: Namespace, log: LogFile) -> Advice:
         stop=options.stop,
         noise_std=options.noise_std,
         bounds=_bounds(options.bounds, log, data),
-        # Nothing records earlier asks, so the log's length varies the seed from call to call.
-        seed=options.seed + len(data.y),
+        seed=options.seed + seed_shift,
+        ideal=options.ideal,
+        items=given.items,
+        block=None if log.block is None else log.table.header[log.block],
     )
-    rows = data.settings.copy(deep=False)
-    rows[data.target] = data.y
-    with warnings_as_notes():
-        study.tell(rows)
-    expect(study, data.pending)
-    chosen = [study.best] if study.done else study.ask(options.count).to_dict("records")
-    entries = _entries(chosen, given, on_arms=options.arms is not None)
-    prose = str(study)
-    if given.labels and study.count:
-        leader = _entries([study.best], given, on_arms=True)[0]
-        prose += f"\n\nThe leader is the arm {leader['label']!r}."
-    if not study.done:
-        prose += f"\n\nMeasure next:\n\n{_listing(entries)}"
-    return Advice(
-        data=data,
-        factors=given.candidates,
-        labels=given.labels,
-        done=study.done,
-        accuracy=study.accuracy,
-        answer=entries[0] if study.done else None,
-        suggestions=[] if study.done else entries,
-        ranking=study.ranking() if study.count else None,
-        prose=prose,
-    )
+    log.table.close()
+    rows = pd.DataFrame({**data.settings, data.target: data.y}, copy=False)
+    rows.index += 1  # so that the study's notes count rows as a reader does
+    study.tell(rows)
+    expect(study, data.pending, earlier_asks=len(data.y) - seed_shift)
+    return study
 
 
 def _bounds(given: list[float] | None, log: LogFile, data: Data) -> tuple[float, float] | None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchband._base.text import table
 from torchband._base.warnings import MisfitWarning
-from torchband._cli.advice.advice import Advice, warnings_as_notes
+from torchband._cli.advice.advice import Advice
 from torchband._cli.output import note
 from torchband._cli.tables import kinds
 from torchband._cli.tables.arms_file import ArmsFile, Labels
@@ -69,6 +69,7 @@ def advise(options: Namespace, log: LogFile) -> Advice:
         labels=None if arms is None else arms.labels,
         done=experiment.done,
         accuracy=experiment.accuracy,
+        shortfall=experiment.accuracy,
         answer=entries[0] if experiment.done else None,
         suggestions=[] if experiment.done else entries,
         ranking=ranking,
@@ -123,8 +124,7 @@ def _shared_features(log: LogFile, arms: ArmsFile) -> list[int]:
 
 def _tell(experiment: Experiment, data: Data, goal: Objective, on_ball: bool) -> None:
     x = data.settings.to_numpy()
-    with warnings_as_notes():
-        experiment.tell(x, goal.sign * data.y)
+    experiment.tell(x, goal.sign * data.y)
     if on_ball and (np.linalg.norm(x, axis=1) > _FAR).any():
         note(
             "without --arms, this rule works on vectors of length 1, and the log's are longer; "

@@ -17,8 +17,6 @@ class Labels(NamedTuple):
 
 class ArmsFile:
     def __init__(self, options: Namespace, log: LogFile) -> None:
-        if options.table == options.arms == "-":
-            raise ValueError("only one of LOG and --arms can be standard input")
         self._log = log
         self.logged = log.offered()
         expected = [log.table.header[column] for column in self.logged]
@@ -50,9 +48,12 @@ class ArmsFile:
             ):
                 raise ValueError(
                     f"{self.table.name} has no column {name!r}, which {log.name} has; add it, or "
-                    "choose the columns with --features"
+                    f"choose the columns with --features{self._log.hint(column)}"
                 )
-            note(f"{log.name}: left out column {name!r}, which {self.table.name} does not have")
+            note(
+                f"{log.name}: left out column {name!r}, which {self.table.name} does not have"
+                f"{self._log.hint(column)}"
+            )
 
     def _names_the_rows(self, column: int) -> bool:
         """Text that repeats is a category, not a label."""

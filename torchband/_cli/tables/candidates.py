@@ -3,6 +3,7 @@
 import csv
 import re
 from argparse import Namespace
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,12 @@ import pandas as pd
 from torchband._cli.output import note
 from torchband._cli.tables import kinds, numbers
 from torchband._cli.tables.arms_file import ArmsFile, Labels
+from torchband._cli.tables.items_file import listed_items, with_items
 from torchband._cli.tables.kinds import Kind
 from torchband._cli.tables.layout import tidy
 from torchband._cli.tables.log_file import LogFile, dialect_of, kind_of_column
 from torchband._cli.tables.log_rows import Data, read_log
-from torchband._cli.tables.notes import note_nuisance_factors, note_possible_typos
+from torchband._cli.tables.notes import note_possible_typos
 from torchband._cli.tables.table_file import TableFile
 from torchband._cli.tables.values import level_key, read_columns, respell
 from torchband._factors.dataframes import all_combinations
@@ -25,38 +27,21 @@ from torchband._factors.factors import listed
 class StudyInput(NamedTuple):
     data: Data
     candidates: pd.DataFrame
-    """With the same columns as the data's settings, and the same spelling of levels."""
+    """With the data's factors, and the same spelling of levels."""
     labels: Labels | None
+    items: dict[Hashable, pd.Index] | None
 
 
 def read_study_input(options: Namespace, log: LogFile) -> StudyInput:
-    if options.arms is not None:
-        return _from_arms(log, ArmsFile(options, log), options.label is not None)
-    given = dict(_parse_factor(text, log) for text in options.factor or [])
-    if len(given) < len(options.factor or []):
-        raise ValueError(f"--factor must name each factor once, got {options.factor}")
-    columns = sorted({*log.factors(keep=given), *given})
-    factors = {column: log.kind(column, given.get(column)) for column in columns}
-    header = log.table.header
-    typed = {
-        column: _typed_levels(header[column], levels, factors[column], log.table.match_case)
-        for column, levels in given.items()
-    }
-    data = read_log(log, factors, levels=_categories(typed))
-    if not given:
-        note_possible_typos(data.listed)
-        if not options.features:
-            note_nuisance_factors(data.listed)
-    levels = {}
-    for column in factors:
-        name = header[column]
-        levels[name] = typed[column] if column in typed else data.listed[name].drop_duplicates()
-        if not len(levels[name]):
-            raise ValueError(
-                f"{log.table.name} has no rows to show the levels of {name!r}; list them with "
-                f"--factor '{name}=A,B,C', or the candidates with --arms"
-            )
-    return StudyInput(data, _whole_as_integers(all_combinations(levels)), None)
+    items = listed_items(options, log)
+    if options.arms is None:
+        data, candidates = _from_levels(options, log, items)
+        labels = None
+    else:
+        arms = ArmsFile(options, log)
+        data, candidates, labels = _from_arms(log, arms, options.label is not None, items)
+    data, study_items = with_items(data, log)
+    return StudyInput(data, _whole_as_integers(candidates), labels, study_items)
 
 
 def read_settings(path: str, like: pd.DataFrame, options: Namespace) -> pd.DataFrame:
@@ -73,7 +58,39 @@ def read_settings(path: str, like: pd.DataFrame, options: Namespace) -> pd.DataF
     return frame
 
 
-def _from_arms(log: LogFile, arms: ArmsFile, label_is_given: bool) -> StudyInput:
+def _from_levels(
+    options: Namespace, log: LogFile, items: dict[int, pd.Index]
+) -> tuple[Data, pd.DataFrame]:
+    """The candidates are all combinations of the levels in --factor, and else in the log."""
+    given = dict(_parse_factor(text, log) for text in options.factor or [])
+    if len(given) < len(options.factor or []):
+        raise ValueError(f"--factor must name each factor once, got {options.factor}")
+    columns = sorted({*log.factors(keep=given), *given})
+    factors = {column: log.kind(column, given.get(column)) for column in columns}
+    header = log.table.header
+    typed = {
+        column: _typed_levels(header[column], levels, factors[column], log.table.match_case)
+        for column, levels in given.items()
+    }
+    data = read_log(log, factors, levels=_categories(typed) | items)
+    if not given:
+        note_possible_typos(data.listed[[header[column] for column in factors]])
+    log.note_nuisance_factors(column for column in factors if column not in given)
+    levels = {}
+    for column in factors:
+        name = header[column]
+        levels[name] = typed[column] if column in typed else data.listed[name].drop_duplicates()
+        if not len(levels[name]):
+            raise ValueError(
+                f"{log.table.name} has no rows to show the levels of {name!r}; list them with "
+                f"--factor '{name}=A,B,C', or the candidates with --arms"
+            )
+    return data, all_combinations(levels)
+
+
+def _from_arms(
+    log: LogFile, arms: ArmsFile, label_is_given: bool, items: dict[int, pd.Index]
+) -> tuple[Data, pd.DataFrame, Labels | None]:
     table = arms.table
     shared = [column for column in arms.logged if table.has(log.table.header[column])]
     if not log.chosen:
@@ -85,11 +102,11 @@ def _from_arms(log: LogFile, arms: ArmsFile, label_is_given: bool) -> StudyInput
     candidates = read_columns(table, {places[column]: kind for column, kind in factors.items()})
     candidates.columns = [log.table.header[column] for column in factors]
     levels = {column: candidates[log.table.header[column]] for column in factors}
-    data = read_log(log, factors, levels=_categories(levels))
+    data = read_log(log, factors, levels=_categories(levels) | items)
     if not log.chosen:
         _check_unlogged(log, arms, candidates.duplicated().any())
     labels = None if arms.label in places.values() else arms.labels()
-    return StudyInput(data, _whole_as_integers(candidates), labels)
+    return data, candidates, labels
 
 
 def _without_names(
@@ -138,8 +155,10 @@ def _parse_factor(text: str, log: LogFile) -> tuple[int, list[str]]:
         raise ValueError(f"--factor must look like NAME=A,B,C, got {text!r}")
     sign = next((index for index in signs if log.table.has(text[:index])), signs[0])
     column = log.table.column(text[:sign], "--factor")
-    if column in (log.target, log.trials):
-        raise ValueError(f"--factor must not name the results, got {text[:sign]!r}")
+    if column in log.reserved:
+        raise ValueError(
+            f"--factor must not name the results, items or blocks, got {text[:sign]!r}"
+        )
     cells = " ".join(text[sign + 1 :].split())
     unquoted = re.sub(r'"[^"]*"', "", cells)
     reader = csv.reader([cells], delimiter=";" if ";" in unquoted else ",", skipinitialspace=True)

@@ -79,6 +79,8 @@ def _read_with_arrow(
             rows += batch.num_rows
     except (arrow.ArrowException, UnicodeError):
         return None
+    finally:
+        arrow.default_memory_pool().release_unused()
     # Arrow lets an unclosed quote swallow rows, so with quotes every line must be accounted for.
     if b'"' in data and rows != _line_count(data) - table.layout.last_line:
         return None
@@ -201,6 +203,8 @@ class _NumberParser:
             return error
         if means_missing(tidy(cell)):
             return f"is not a finite number; {self._table.remedy}"
+        if "%" in cell:
+            return "is not a finite number; remove the percent signs from its column"
         if any(np.isfinite(numbers.parse([cell], mark)[0]) for mark in numbers.MARKS):
             return "has another decimal mark than the rest; correct it, or check --decimal"
         return "is not a finite number; correct it, or see --features and --categorical"

@@ -9,37 +9,45 @@ from torchband._base.text import enumeration
 from torchband._cli.output import note
 from torchband._cli.tables import kinds, outcomes
 from torchband._cli.tables.kinds import Kind
+from torchband._cli.tables.notes import nuisance_hint
 from torchband._cli.tables.table_file import Dialect, TableFile
 from torchband._factors.limits import MOST_COLUMNS
 
 
 class LogFile:
-    """A table of measurements, and what the flags say of its columns."""
+    """A table of measurements, and what the flags say of its columns.
 
-    def __init__(self, options: Namespace, *, find_trials: bool = False) -> None:
+    Only a log that is `for_study` can have items or blocks, or trials that no flag names.
+    """
+
+    def __init__(self, options: Namespace, *, for_study: bool = False) -> None:
         self.dialect = dialect_of(options)
+        self._for_study = for_study
         pieces = [piece for name in options.features or [] for piece in {name, *name.split(",")}]
         self.table = table = TableFile(options.table, [options.target, *pieces], self.dialect)
         self.target = table.column(options.target, "--target")
         self.chosen = self._columns(options.features, "--features")
         self.categorical = self._columns(options.categorical, "--categorical")
-        self.trials = None if options.trials is None else table.column(options.trials, "--trials")
-        if find_trials and self.trials is None and not self.chosen:
-            self.trials = outcomes.find_trials(table, self.target)
-        if self.trials in (self.target, *self.chosen):
-            raise ValueError(f"--trials must be a column of its own, got {options.trials!r}")
+        # The columns that have another role than that of a factor.
+        self.reserved = {self.target}
+        self.trials = self._reserve(options.trials, "--trials")
+        self.item = self._reserve(options.item, "--item") if for_study else None
+        self.block = self._reserve(options.block, "--block") if for_study else None
+        if for_study and self.trials is None and not self.chosen:
+            found = outcomes.find_trials(table, self.target, self.reserved)
+            self.trials = self._reserve(found, "--trials")
 
     def offered(self) -> list[int]:
-        """The columns of --features, or else all but the results."""
+        """The columns of --features, or else all that have no other role."""
         table = self.table
-        count = len(self.chosen) or sum(map(bool, table.header)) - 1
+        count = len(self.chosen) or sum(map(bool, table.header)) - len(self.reserved)
         if count > MOST_COLUMNS:
             raise ValueError(
                 f"{table.name} may have {MOST_COLUMNS:,} columns of factors, got {count:,}; "
                 "choose some with --features"
             )
         columns = self.chosen or table.named_columns
-        return [column for column in columns if column not in (self.target, self.trials)]
+        return [column for column in columns if column not in self.reserved]
 
     def factors(self, keep: Iterable[int] = ()) -> list[int]:
         """The offered columns, less those that hold no settings. Each of those gets a note."""
@@ -62,8 +70,14 @@ class LogFile:
                 note(
                     f"{self.table.name}: left out column {self.table.header[column]!r}, which "
                     f"holds {reason}; to keep it, list it with the other factors in --features"
+                    f"{self.hint(column)}"
                 )
         return [column for column in columns if not reasons.get(column)]
+
+    def hint(self, column: int) -> str:
+        """A clause that names --block or --item, if the column's name calls for one."""
+        has_neither = self.item is None and self.block is None
+        return nuisance_hint(self.table.header[column]) if self._for_study and has_neither else ""
 
     def reason_to_leave_out(self, column: int) -> str | None:
         """An empty cell in a row that has no result yet says nothing about its column."""
@@ -80,6 +94,25 @@ class LogFile:
         cells = self.table.sample(column)
         # Cells such as 12.5% count as numbers, so that the first is reported as an error.
         return Kind.NUMBER if kinds.is_measured_with_unit(cells) else kinds.kind_of(cells)
+
+    def note_nuisance_factors(self, columns: Iterable[int]) -> None:
+        """Advice would otherwise name the best day, or the best seed, without a word."""
+        for column in columns:
+            name = self.table.header[column]
+            if nuisance_hint(name) and not self.chosen:
+                note(
+                    f"column {name!r} is taken as a factor that you can choose; if it is not, list "
+                    f"the others in --features{self.hint(column)}"
+                )
+
+    def _reserve(self, name: str | None, flag: str) -> int | None:
+        if name is None:
+            return None
+        column = self.table.column(name, flag)
+        if column in (*self.reserved, *self.chosen):
+            raise ValueError(f"{flag} must be a column of its own, got {name!r}")
+        self.reserved.add(column)
+        return column
 
     def _columns(self, given: list[str] | None, flag: str) -> list[int]:
         """Split each argument at its commas, unless it is a column's name as it stands."""

@@ -20,7 +20,7 @@ class Data(NamedTuple):
     """A log's rows. Each frame's index counts the file's rows from 0, without the empty ones."""
 
     settings: pd.DataFrame
-    """The rows that have a result: a column for each factor, of floats or categorical."""
+    """The rows that have a result: each factor, as floats or categorical, and any item or block."""
     y: np.ndarray
     target: str
     is_yes_no: bool
@@ -29,6 +29,7 @@ class Data(NamedTuple):
     """The settings of all rows, including those that are pending or have no trials yet."""
     pending: pd.DataFrame
     """The settings of the rows whose result is empty."""
+    pending_lines: list[int]
     dropped: list[int]
     """The lines of the rows that were left out for a missing cell."""
 
@@ -58,7 +59,7 @@ def read_log(
 ) -> Data:
     """Read the factors and results. Successes out of trials become one row for each trial.
 
-    `levels` holds the candidates' levels of any categories, which the log must keep to.
+    `levels` holds the listed levels of categories and of items, which the log must keep to.
     """
     table = log.table
     if not factors:
@@ -70,11 +71,14 @@ def read_log(
     if log.trials is not None:
         results[log.trials] = Kind.NUMBER
     _require_own_cells(log, results)
-    frame = read_with_gaps(table, factors | results, allow_na=gaps is Gaps.DROPPED)
+    # A pending row must name its item, but its block may not be known yet.
+    planned = factors | ({} if log.item is None else {log.item: Kind.CATEGORY})
+    settings = planned | ({} if log.block is None else {log.block: Kind.CATEGORY})
+    frame = read_with_gaps(table, settings | results, allow_na=gaps is Gaps.DROPPED)
     for column, known in (levels or {}).items():
         name = table.header[column]
-        whose = "the candidates' levels"
-        frame[name] = respell(table, column, frame[name], factors[column], known, whose)
+        whose = "the listed items" if column == log.item else "the candidates' levels"
+        frame[name] = respell(table, column, frame[name], settings[column], known, whose)
     dropped = []
     if gaps is Gaps.DROPPED:
         has_gap = frame.isna().any(axis=1)
@@ -82,17 +86,18 @@ def read_log(
         frame = _without(frame, has_gap)
     if gaps is Gaps.PENDING:
         frame = _without_unplanned(log, frame, factors)
-    _require_settings(log, frame, factors)
+    _require_settings(log, frame, planned)
     target = table.header[log.target]
     is_pending = frame[target].isna() & (gaps is Gaps.PENDING)
     measured = _without(frame, is_pending)
+    _require_settings(log, measured, settings.keys() - planned.keys())
     require_filled(table, measured, results)
     y = outcomes.as_results(table, log.target, measured[target])
     if log.trials is not None:
         trials = measured[table.header[log.trials]]
         rows, y = outcomes.expand_trials(table, log.target, y, trials)
         measured = measured.take(rows)
-    names = [table.header[column] for column in factors]
+    names = [table.header[column] for column in settings]
     return Data(
         settings=_columns_of(measured, names),
         y=y,
@@ -100,6 +105,7 @@ def read_log(
         is_yes_no=outcome is Kind.YES_NO or log.trials is not None,
         listed=_columns_of(frame, names),
         pending=frame.loc[is_pending, names],
+        pending_lines=table.lines(frame.index[is_pending]),
         dropped=dropped,
     )
 

@@ -1,6 +1,7 @@
 """Notes on factors and levels that can be read, and may not be what was meant."""
 
 import re
+import shlex
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,12 @@ _REPLICATED = 3  # rows at a level
 # A value is far out if it lies this many times the others' range beyond them.
 _FAR = 3
 _FEWEST_ROWS_FOR_OUTLIERS = 8
-_NUISANCE_NAME = re.compile(r"block|batch|lot|operator|rep(licate)?|day|week|subject")
+# The names of columns that are seldom the experimenter's to choose, by the flag that suits them.
+_NUISANCE_NAMES = {
+    "--block": r"block|batch|lot|plate|session|operator|rep(licate)?|day|date|week|subject",
+    "--item": r"(test )?item|(random )?seed|(cv )?fold|question|task|data ?set",
+}
+_NUMBERED = r"( ?(id|index|no\.?|number))?"
 
 
 def note_possible_typos(settings: pd.DataFrame) -> None:
@@ -24,14 +30,13 @@ def note_possible_typos(settings: pd.DataFrame) -> None:
             note(f"column {name!r} has only one row of {levels}; if that is a typo, correct it")
 
 
-def note_nuisance_factors(settings: pd.DataFrame) -> None:
-    """Advice would otherwise name the best block, or the best day, without a word."""
-    for name in settings.columns:
-        if _NUISANCE_NAME.fullmatch(name_key(name)):
-            note(
-                f"column {name!r} is taken as a factor that you can choose; if it is not, list "
-                "the others in --features"
-            )
+def nuisance_hint(name: str) -> str:
+    """For a name such as day or seed, a clause that names the flag to use. Otherwise empty."""
+    for flag, pattern in _NUISANCE_NAMES.items():
+        if re.fullmatch(f"({pattern}){_NUMBERED}", name_key(name)):
+            aim = "set its effect aside" if flag == "--block" else "compare on the same items"
+            return f"; to {aim}, pass {flag} {shlex.quote(name)}"
+    return ""
 
 
 def _lone_levels(column: pd.Series) -> list[str]:

@@ -32,10 +32,10 @@ def as_results(table: TableFile, target: int, column: pd.Series) -> np.ndarray:
     return results
 
 
-def find_trials(table: TableFile, target: int) -> int | None:
-    """A column that is named like a number of trials, where the target could count successes."""
+def find_trials(table: TableFile, target: int, reserved: set[int]) -> str | None:
+    """Find a column named like a number of trials, if the target could count successes."""
     for column, name in enumerate(table.header):
-        if column == target or not _TRIALS_NAME.fullmatch(name_key(name)):
+        if column in reserved or not _TRIALS_NAME.fullmatch(name_key(name)):
             continue
         pairs = zip(table.sample(target), table.sample(column), strict=True)
         if all(_could_be_counts(successes, trials) for successes, trials in pairs):
@@ -43,7 +43,7 @@ def find_trials(table: TableFile, target: int) -> int | None:
                 f"{table.name}: read {table.header[target]!r} as successes out of {name!r}; "
                 "if that is a factor, name the factors with --features"
             )
-            return column
+            return name
     return None
 
 

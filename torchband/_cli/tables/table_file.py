@@ -122,6 +122,11 @@ class TableFile:
         name = self.header[column] if column < len(self.header) else ""
         return f"{self.name}, line {line}, column {repr(name) if name else column + 1}"
 
+    def close(self) -> None:
+        """Free a text file's bytes before a large fit. No row can be read or quoted after this."""
+        if isinstance(self.source, DelimitedText):
+            del self.source.data
+
     def chunks(self) -> Iterator[Chunk]:
         """The rows that are not empty. The last chunk is never full, and may have none."""
         width = len(self.header)
