@@ -11,6 +11,7 @@ nav:
   - Run an experiment:
       - files.md
       - study.md
+      - items.md
       - experiments.md
       - stopping.md
   - Simulate:

@@ -14,7 +14,7 @@ _REMEDY = "for a proved error rate, use stop='model-free' with bounds"
 def cautions(options: Options, rows: Rows) -> dict[str, Warning]:
     """By kind."""
     assumes_nothing = options.is_model_free and options.bounds is not None
-    if assumes_nothing or rows.items is not None:
+    if assumes_nothing or (rows.items is not None and rows.are_binary):
         return {}
     if rows.are_binary:
         if options.noise_std is not None or len(rows) < FEWEST_BINARY_ROWS:

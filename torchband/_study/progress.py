@@ -86,11 +86,13 @@ class Progress:
         if bounds is not None:
             return bounds[0], bounds[1]
         results = self.state.options.goal.sign * self.state.rows.rewards
-        are_rates = "binary" in self.state.noted and self.state.rows.are_binary
+        may_be_rates = "binary" in self.state.noted or self.state.items is not None
+        are_rates = may_be_rates and self.state.rows.are_binary
         return (0.0, 1.0) if are_rates and results.min() == 0 else (-math.inf, math.inf)
 
     def ranking(self) -> pd.DataFrame:
         candidates = self.search.problem.candidates
         settings = candidates.frame(candidates.settings)
         goal = self.state.options.goal
-        return ranked(settings, self.search.statistics, self.leader, goal, self.result_range)
+        statistics, differences = self.search.statistics, self.search.differences(self.leader)
+        return ranked(settings, statistics, self.leader, goal, self.result_range, differences)

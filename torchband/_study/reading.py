@@ -2,7 +2,7 @@
 
 import difflib
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sized
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from torchband._factors.factors import (
     plain_level,
     require_filled,
 )
+from torchband._factors.limits import MOST_CANDIDATES
 from torchband._models.rows import NO_CANDIDATE, Rows
 from torchband._study.options import AUTO, Options
 from torchband._study.searches.protocol import NO_ITEM
@@ -39,14 +40,26 @@ def checked_items(items: Any, options: Options, candidates: Candidates) -> Candi
             "items cannot be used with terms, as candidates are then compared on their shared "
             f"items and not through a model of the factors, got terms={options.terms!r}"
         )
+    if options.noise_std is not None:
+        raise ValueError(
+            "items cannot be used with noise_std: what matters is how the candidates' differences "
+            "vary from item to item, and the study learns that"
+        )
+    if options.is_model_free and options.bounds is None:
+        raise ValueError(
+            "stop='model-free' needs bounds in a study with items, or one unseen item could "
+            "overturn any lead"
+        )
     if not isinstance(items, Mapping) or len(items) != 1:
         raise TypeError(
             "items must be a dict from the name of one column to its values, such as "
             f"{{'seed': range(20)}}, got {type(items).__name__}"
         )
-    (name,) = items
+    ((name, values),) = items.items()
     if name in names:
         raise ValueError(f"the items' column must be neither a factor nor the target, got {name!r}")
+    if isinstance(values, Sized) and len(values) > MOST_CANDIDATES:
+        raise ValueError(f"there may be {MOST_CANDIDATES:,} items, got {len(values):,}")
     return Candidates.of(items, options.target)
 
 
@@ -65,6 +78,8 @@ def with_told(state: State, frame: pd.DataFrame) -> tuple[State, dict[str, Warni
     block_labels, blocks = _blocks(state, frame)
     rows = Rows(settings, found, options.goal.sign * results, _items(state, frame), blocks)
     state = replace(state, candidates=candidates, block_labels=block_labels)
+    if state.items is not None:
+        notes |= _notes_on_pairs(state, rows, frame)
     return state.with_rows(rows), notes
 
 
@@ -174,6 +189,29 @@ def _items(state: State, frame: pd.DataFrame) -> np.ndarray | None:
             f"{listed(factor.levels)}, got {frame[factor.name].iloc[row]}"
         )
     return found
+
+
+def _notes_on_pairs(state: State, rows: Rows, frame: pd.DataFrame) -> dict[str, Warning]:
+    """On new rows that are no candidate, and on those whose pair has been told before."""
+    assert state.items is not None
+    notes: dict[str, Warning] = {}
+    is_listed = rows.candidates != NO_CANDIDATE
+    if not is_listed.all():
+        notes["unlisted"] = UserWarning(
+            f"row {frame.index[is_listed.argmin()]} is no candidate. Such rows are kept, but in a "
+            "study with items they inform nothing"
+        )
+    earlier, new = (told.candidates * len(state.items) + told.items for told in (state.rows, rows))
+    pairs = np.sort(np.concatenate([earlier, new]))
+    repeated = pairs[1:][pairs[1:] == pairs[:-1]]
+    repeats = np.flatnonzero(is_listed & np.isin(new, repeated))
+    if len(repeats):
+        row = frame[[*state.candidates.names, *state.items.names]].iloc[repeats[-1:]]
+        notes["told twice"] = UserWarning(
+            f"{row.to_dict('records')[0]} has been told twice or more. The results of any such "
+            "pair of candidate and item are averaged, and count as one score"
+        )
+    return notes
 
 
 def _blocks(state: State, frame: pd.DataFrame) -> tuple[tuple[Hashable, ...], np.ndarray | None]:

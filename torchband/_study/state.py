@@ -79,7 +79,8 @@ class State:
         if self.is_excluded.any():
             settings = candidates.settings[self.remaining]
             candidates = Candidates(candidates.names, candidates.factors, settings)
-        return Problem(self.options, candidates, None if self.items is None else len(self.items))
+        item_count = None if self.items is None else len(self.items)
+        return Problem(self.options, candidates, len(self.candidates), item_count)
 
     def renumbered(self, candidates: np.ndarray) -> np.ndarray:
         """As a search numbers them. An excluded candidate becomes `NO_CANDIDATE`."""

@@ -83,7 +83,7 @@ class Study:
         epsilon: float,
         delta: float = 0.05,
         minimize: bool = False,
-        terms: str = "linear",
+        terms: str = "auto",
         stop: str = "probably-best",
         noise_std: float | None = None,
         bounds: tuple[float, float] | None = None,
@@ -223,7 +223,9 @@ class Study:
         Returns:
             The factors; `mean`, the posterior mean result; `low` and `high`, its 95% interval;
             `chance_best`; and `count`, the rows measured there. While the rows cannot bound a
-            candidate, its interval is infinite and its mean is only a stand-in.
+            candidate, its interval is infinite and its mean is only a stand-in. With `items`,
+            `difference` is the mean less the leader's, and its own 95% interval is
+            `difference_low` to `difference_high`.
         """
         return self._judged().ranking()
 

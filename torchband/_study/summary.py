@@ -65,7 +65,7 @@ class Summary:
 def leader_in_words(ranking: pd.DataFrame, target: Hashable) -> list[str]:
     settings, statistics = split(ranking.head(1))
     parts = [f"{name} = {level_text(cells.iloc[0])}" for name, cells in settings.items()]
-    mean, low, high, chance, _ = statistics.iloc[0]
+    mean, low, high, chance, *_ = statistics.iloc[0]
     interval = "no interval yet"
     if math.isfinite(high - low):
         interval = f"95% interval {_rounded(low, high - low)} to {_rounded(high, high - low)}"
@@ -79,16 +79,27 @@ def leader_in_words(ranking: pd.DataFrame, target: Hashable) -> list[str]:
 def _top(ranking: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
     """The header and cells of the first rows, rounded to what is known."""
     settings, statistics = split(ranking.head(_SHOWN))
-    width = (statistics["high"] - statistics["low"]).min()
+    widths = statistics["high"] - statistics["low"]
+    # A mean over items that is known exactly has no width.
+    width = widths[widths > 0].min()
     rows = []
-    for setting, (mean, low, high, chance, count) in zip(
+    for setting, (mean, low, high, chance, count, *difference) in zip(
         settings.itertuples(index=False), statistics.itertuples(index=False), strict=True
     ):
-        is_bounded = math.isfinite(high - low)
-        estimate = _rounded(mean, width) if is_bounded or count else "?"
-        interval = f"{_rounded(low, width)} to {_rounded(high, width)}" if is_bounded else "?"
-        rows.append([*map(level_text, setting), estimate, interval, percent(chance), f"{count:,}"])
-    return [*map(str, settings), "mean", "95% interval", "chance best", "rows"], rows
+        cells = _estimate_cells(mean, low, high, width=width, count=count)
+        if difference:
+            cells += _estimate_cells(*difference, width=width, count=count)
+        rows.append([*map(level_text, setting), *cells, percent(chance), f"{count:,}"])
+    header = ["mean", "95% interval"]
+    if "difference" in statistics:
+        header += ["difference", "its interval"]
+    return [*map(str, settings), *header, "chance best", "rows"], rows
+
+
+def _estimate_cells(mean: float, low: float, high: float, *, width: float, count: int) -> list[str]:
+    if not math.isfinite(high - low):
+        return [_rounded(mean, width) if count else "?", "?"]
+    return [_rounded(mean, width), f"{_rounded(low, width)} to {_rounded(high, width)}"]
 
 
 def level_text(level: Any) -> str:

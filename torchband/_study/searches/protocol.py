@@ -14,6 +14,7 @@ from torchband._factors.candidates import Candidates
 from torchband._models.linear import LinearModel
 from torchband._models.protocol import Posterior
 from torchband._models.rows import Rows
+from torchband._models.score_table import ItemOrder
 from torchband._models.summaries import ArmPosterior, joint_draws, summarize
 from torchband._study.options import AUTO, Options
 
@@ -23,11 +24,22 @@ NO_ITEM = -1
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What a study is about, whatever its rows. `candidates` are those that are not excluded."""
+    """What a study is about, whatever its rows.
+
+    Attributes:
+        candidates: those that are not excluded.
+        listed_count: the number of candidates, with the excluded ones.
+    """
 
     options: Options
     candidates: Candidates
+    listed_count: int
     item_count: int | None
+
+    @cached_property
+    def item_order(self) -> ItemOrder:
+        assert self.item_count is not None
+        return ItemOrder(self.item_count, self.options.seed)
 
     @cached_property
     def linear_model(self) -> LinearModel:
@@ -111,6 +123,10 @@ class Search(ABC):
         """For the ranking."""
         tally = self.rows.tally(len(self.problem.candidates))
         return summarize(self.posterior, tally, LEVEL, self.options.seed)
+
+    def differences(self, leader: int) -> np.ndarray | None:
+        """(3, K): each mean less the leader's, and its interval, if the ranking shows them."""
+        return None
 
     def contradicts(self, answer: int) -> bool:
         """Whether the posterior chance that `answer` is good enough is under one half."""
