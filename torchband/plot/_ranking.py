@@ -47,7 +47,7 @@ def draw_ranking(frame: "pd.DataFrame", goal: "Objective", ax: Axes | None) -> A
     if (statistics["count"] == 0).any():
         caption += "\nA hollow mark has not been measured."
     ax = prepared(ax, size_for(frame), xlabel=plain(caption))
-    for place, (mean, low, high, _, count) in enumerate(statistics.itertuples(index=False)):
+    for place, (mean, low, high, _, count, *_) in enumerate(statistics.itertuples(index=False)):
         color = COLORS[1] if place == 0 else COLORS[0]
         if np.isfinite(high - low):
             ax.plot([low, high], [place, place], color=color, linewidth=2)

@@ -73,5 +73,5 @@ def warnings_as_notes() -> Iterator[None]:
 
 def _leader(ranking: pd.DataFrame) -> dict[str, Any]:
     settings, statistics = split(ranking.head(1))
-    numbers = statistics.drop(columns="count").to_dict("records")[0]
+    numbers = statistics[["mean", "low", "high", "chance_best"]].to_dict("records")[0]
     return {"values": settings.to_dict("records")[0], **numbers}

@@ -31,6 +31,9 @@ def advise(options: Namespace, log: LogFile) -> Advice:
     if given.labels and study.count:
         leader = _entries([study.best], given, on_arms)[0]
         paragraphs.append(f"The leader is the arm {leader['label']!r}.")
+    if given.items and options.items is None:
+        (items,) = given.items.values()
+        paragraphs.append(f"The means are over the {len(items):,} items in the log; see --items.")
     if not entries:
         paragraphs.append("Nothing more can be measured until the pending results are in.")
     elif not study.done:
