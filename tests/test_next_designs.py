@@ -135,6 +135,7 @@ def test_both_figures_are_drawn(torchband, log, tmp_path, flag):
         ("--item q --block q", "", "not allowed with"),
         ("--item q --terms linear", "", "items cannot be used with terms"),
         ("--block q --stop model-free", "", "block"),
+        ("--item q --stop model-free", "", "--stop model-free needs --bounds"),
         ("--ideal 1 --stop estimate", "", "--ideal does not go with"),
     ],
 )

@@ -17,6 +17,7 @@ _FLAGS = {
     "stop='model-free' with bounds=(0, 1)": "--stop model-free --bounds 0 1",
     "stop='model-free' with bounds": "--stop model-free with --bounds",
     "stop='model-free'": "--stop model-free",
+    "needs bounds": "needs --bounds",
     "ProbablyBest": "--stop probably-best",
     "ModelFreeBest": "--stop model-free",
     "BestAction": "--stop best-action",
@@ -61,14 +62,19 @@ class Advice(NamedTuple):
 
 @contextmanager
 def warnings_as_notes() -> Iterator[None]:
-    """Print warnings as notes, naming the command's flags instead of Python's arguments."""
+    """Print each distinct warning once, as a note."""
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", UserWarning)
         yield
     for message in dict.fromkeys(str(warning.message) for warning in raised):
-        for name, flag in _FLAGS.items():
-            message = message.replace(name, flag)
-        note(message)
+        note(in_flags(message))
+
+
+def in_flags(message: str) -> str:
+    """Name the command's flags instead of Python's arguments."""
+    for name, flag in _FLAGS.items():
+        message = message.replace(name, flag)
+    return message
 
 
 def _leader(ranking: pd.DataFrame) -> dict[str, Any]:

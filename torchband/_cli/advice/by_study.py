@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchband._base.text import enumeration, table
-from torchband._cli.advice.advice import Advice
+from torchband._cli.advice.advice import Advice, in_flags
 from torchband._cli.tables.candidates import StudyInput, read_study_input
 from torchband._cli.tables.log_file import LogFile
 from torchband._cli.tables.log_rows import Data
@@ -60,21 +60,25 @@ def _study(options: Namespace, log: LogFile, given: StudyInput) -> Study:
     # Nothing records earlier asks, so the log's length keeps each call from repeating the last
     # one's random choices. It must not change the seed under "auto", as that orders the items.
     seed_shift = 0 if options.terms == AUTO else len(data.y)
-    study = Study(
-        given.candidates,
-        data.target,
-        epsilon=options.epsilon,
-        delta=options.delta,
-        minimize=options.minimize,
-        terms=options.terms,
-        stop=options.stop,
-        noise_std=options.noise_std,
-        bounds=_bounds(options.bounds, log, data),
-        seed=options.seed + seed_shift,
-        ideal=options.ideal,
-        items=given.items,
-        block=None if log.block is None else log.table.header[log.block],
-    )
+    bounds = _bounds(options.bounds, log, data)
+    try:
+        study = Study(
+            given.candidates,
+            data.target,
+            epsilon=options.epsilon,
+            delta=options.delta,
+            minimize=options.minimize,
+            terms=options.terms,
+            stop=options.stop,
+            noise_std=options.noise_std,
+            bounds=bounds,
+            seed=options.seed + seed_shift,
+            ideal=options.ideal,
+            items=given.items,
+            block=None if log.block is None else log.table.header[log.block],
+        )
+    except ValueError as error:
+        raise ValueError(in_flags(str(error))) from None
     log.table.close()
     rows = pd.DataFrame({**data.settings, data.target: data.y}, copy=False)
     rows.index += 1  # so that the study's notes count rows as a reader does
