@@ -5,6 +5,7 @@ nav:
   - Home: index.md
   - Start:
       - Tutorial: tutorial.md
+      - From a table to predictions: regression.md
       - Intervals for a torch model: torch_model.md
       - When to use it: alternatives.md
       - Glossary: glossary.md

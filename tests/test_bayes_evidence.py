@@ -52,6 +52,7 @@ def test_it_maximises_the_marginal_likelihood(data, device, noise, unpenalized, 
 
 
 @pytest.mark.parametrize("scaled", [True, False])
+@pytest.mark.filterwarnings("ignore:the columns' scales differ widely")
 def test_it_agrees_with_scikit_learn(scaled):
     x, y = load_diabetes(return_X_y=True, scaled=scaled)
     peer = BayesianRidge().fit(x, y)
@@ -62,6 +63,7 @@ def test_it_agrees_with_scikit_learn(scaled):
 
 
 @pytest.mark.parametrize("small_effect", [3.0, 12.0])
+@pytest.mark.filterwarnings("ignore:the columns' scales differ widely")
 def test_the_higher_of_two_peaks_wins(small_effect):
     x = np.array([[1e3, 0], [0, 1.0]])
     y = np.array([5.0, small_effect])

@@ -96,13 +96,12 @@ def test_tied_arms_are_drawn_without_an_oracle():
 def test_bayesian_figures(randn):
     comparison = tb.bayes.compare(randn(30, 2), randn(30), methods=["svi"], names=["$a^$", "b"])
     post = comparison.posteriors["exact"]
-    offsets = torch.from_numpy(lines(tb.plot.ellipses(comparison))["exact"]) - post.mean
+    offsets = torch.from_numpy(lines(tb.plot.ellipses(comparison))["ridge"]) - post.mean
     assert (offsets @ post.covariance.inverse() * offsets).sum(-1).numpy() == pytest.approx(
         5.991, abs=1e-3
     )
-    assert lines(tb.plot.intervals(comparison))["ridge"][:, 0] == pytest.approx(
-        post.mean / post.stddev
-    )
+    ax = tb.plot.intervals(comparison)
+    assert ax.get_legend_handles_labels()[1] == ["ridge", "evidence", "ridge, svi"]
     study = tb.bayes.calibration(tb.GreedyOFU(), dim=2, rounds=30, trials=50)
     assert np.array_equal(lines(tb.plot.eigenvalues(study))["study"][:, 1], study.eigenvalues[:, 0])
     assert lines(tb.plot.coverage(study))["study"][-1, 1] == study.confidence_throughout[-1]

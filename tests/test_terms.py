@@ -5,7 +5,13 @@ import pandas as pd
 import pytest
 from statsmodels.formula.api import ols
 
-from torchband._factors.terms import named_columns
+from torchband.bayes._coding import Coding
+
+
+def coded(frame, terms, intercept=True):
+    """The coding, and the columns in the frame's own units, with the intercept's last."""
+    coding, x = Coding.of(frame, terms, "y", intercept, standardize=False)
+    return coding, x.numpy()
 
 
 @pytest.fixture
@@ -37,8 +43,7 @@ def frame():
 )
 def test_coefficients_equal_statsmodels(frame, terms, reference):
     y = np.random.default_rng(1).normal(size=len(frame))
-    columns = named_columns(frame, terms, "y")
-    x = np.column_stack([columns.x, np.ones(len(y))]) if columns.intercept else columns.x
+    _, x = coded(frame, terms)
     expected = ols(f"y ~ {reference}", frame.assign(y=y)).fit().params
     assert sorted(np.linalg.lstsq(x, y)[0]) == pytest.approx(sorted(expected), rel=1e-5)
 
@@ -46,24 +51,24 @@ def test_coefficients_equal_statsmodels(frame, terms, reference):
 @pytest.mark.parametrize("terms", ["interactions", "x1 * oven (°C)", "x1 * `oven (°C)`"])
 def test_names_and_levels_stay_as_they_are(terms):
     frame = pd.DataFrame({"x1": ["c0[1]", "NA", "NA"], "oven (°C)": [1, 2, 3]})
-    columns = named_columns(frame, terms, "y")
-    assert columns.names == ["x1[NA]", "oven (°C)", "x1[NA]:oven (°C)"]
-    assert columns.x.tolist() == [[0, 1, 0], [1, 2, 2], [1, 3, 3]]
-    assert columns.baselines == {"x1": "c0[1]"}
+    coding, x = coded(frame, terms)
+    assert coding.names == ("x1[NA]", "oven (°C)", "x1[NA]:oven (°C)", "intercept")
+    assert x[:, :-1].tolist() == [[0, 1, 0], [1, 2, 2], [1, 3, 3]]
+    assert coding.baselines == {"x1": "c0[1]"}
 
 
 @pytest.mark.parametrize("terms", ["linear", "tin + fan"])
 def test_without_an_intercept_the_first_category_has_all_its_levels(frame, terms):
-    columns = named_columns(frame[["tin", "fan"]], terms, "y", intercept=False)
-    assert columns.names == ["tin[clay]", "tin[glass]", "tin[steel]", "fan[True]"]
-    assert (columns.intercept, columns.baselines) == (False, {"fan": False})
+    coding, _ = coded(frame[["tin", "fan"]], terms, intercept=False)
+    assert coding.names == ("tin[clay]", "tin[glass]", "tin[steel]", "fan[True]")
+    assert coding.baselines == {"fan": False}
 
 
 def test_a_name_that_reads_as_code_is_only_a_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     name = "open('ran', 'w')"
-    columns = named_columns(pd.DataFrame({name: [1.0, 4.0]}), f"sqrt(`{name}`)", "y")
-    assert columns.x.tolist() == [[1], [2]]
+    _, x = coded(pd.DataFrame({name: [1.0, 4.0]}), f"sqrt(`{name}`)")
+    assert x[:, :-1].tolist() == [[1], [2]]
     assert not list(tmp_path.iterdir())
 
 
@@ -86,11 +91,11 @@ def test_a_name_that_reads_as_code_is_only_a_name(tmp_path, monkeypatch):
 )
 def test_bad_formulas_are_refused(frame, terms, message):
     with pytest.raises(ValueError, match=message):
-        named_columns(frame, terms, "y")
+        coded(frame, terms)
 
 
 @pytest.mark.parametrize("terms", ["interactions", "a * b"])
 def test_too_many_columns_are_refused(terms):
     names = [f"n{index}" for index in range(1000)]
     with pytest.raises(ValueError, match="columns for 1,000 rows"):
-        named_columns(pd.DataFrame({"a": names, "b": names}), terms, "y")
+        coded(pd.DataFrame({"a": names, "b": names}), terms)

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 _DEFAULT_WIDTH = 100
+_PROSE_WIDTH = 92
 _GAP = "  "
 _SHORTEST_CELL = 20
 _NUMERIC = re.compile(r"(?:[-+\d.,e%<> ]|to|inf){,40}")
@@ -25,6 +26,13 @@ def printable(text: str) -> str:
 
 def terminal_width() -> int:
     return shutil.get_terminal_size((_DEFAULT_WIDTH, 0)).columns
+
+
+def paragraph(text: str, indent: int = 0) -> str:
+    """Break prose into lines, and indent all but the first."""
+    width = max(min(terminal_width(), _PROSE_WIDTH), indent + _SHORTEST_CELL)
+    margin = " " * indent
+    return textwrap.fill(printable(text), width, subsequent_indent=margin, break_on_hyphens=False)
 
 
 def enumeration(opening: str, parts: Iterable[str]) -> str:

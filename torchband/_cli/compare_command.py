@@ -1,53 +1,63 @@
 """`torchband compare`."""
 
 from argparse import Namespace
+from pathlib import Path
 
-import numpy as np
+import pandas as pd
 
 from torchband._base import checks
 from torchband._cli import compare_json, compare_text
-from torchband._cli.output import as_json, note, save_figure
+from torchband._cli.output import as_json, note, save_figure, show
+from torchband._cli.tables.candidates import read_settings
 from torchband._cli.tables.log_file import announce_factors
 from torchband._cli.tables.log_rows import Data, read_data
 from torchband._cli.tables.notes import note_possible_typos
-from torchband._factors.terms import NamedColumns, named_columns
-from torchband.bayes import Comparison, compare
+from torchband.bayes import TableFit
+from torchband.bayes._coding import columns_used
+from torchband.bayes._regress import fit_table
+from torchband.bayes._table_fit import cautions, penalty_outweighs_residuals
 
-_INTERCEPT = "intercept"
+_MOST_LINES_LISTED = 100
 
 
 def run(options: Namespace) -> None:
     _check_flags(options)
-    data = read_data(options)
-    if not len(data.y):
-        raise ValueError("DATA must have at least one row, got only a header")
-    columns = _columns(data, options)
-    _check_data(data, columns, options)
+    data = read_data(options, drop_missing=options.drop_missing)
+    _check_data(data, options)
     note_possible_typos(data.settings)
+    # Files and folders come before the fit, which may take a minute.
+    new_rows = None
+    if options.predict is not None:
+        used = columns_used(data.settings, options.terms, data.target)
+        new_rows = read_settings(options.predict, data.settings[used], options)
     if options.out is not None:
         options.out.mkdir(parents=True, exist_ok=True)
-    comparison = compare(
-        columns.x,
-        data.y,
-        options.regularizer,
-        noise_std=options.noise_std,
-        methods=options.method or (),
+
+    is_learnt = options.regularizer == "evidence"
+    fit = fit_table(
+        data.settings,
+        pd.Series(data.y, name=data.target),
+        terms=options.terms,
+        regularizer=options.regularizer,
+        standardize=is_learnt if options.standardize is None else options.standardize,
         likelihood=options.likelihood,
-        unpenalized=_unpenalized(columns),
-        names=columns.names,
+        methods=options.method or (),
+        intercept=not options.no_intercept,
+        noise_std=options.noise_std,
         seed=options.seed,
     )
-    if options.regularizer != "evidence" and _penalty_decides(comparison, columns.x, data.y):
+    if options.json:
+        report = as_json(compare_json.report(fit, data, new_rows))
+    else:
+        report = compare_text.report(fit, data, options, new_rows)
+    for caution in cautions(fit):
+        note(caution)
+    if not is_learnt and penalty_outweighs_residuals(fit):
         note("the penalty outweighs the residuals; try a smaller --regularizer, or evidence")
     if options.out is not None:
-        _write_figures(comparison, options)
-        if options.regularizer == "evidence":
-            _write_path(columns, data.y, options)
+        _write_figures(fit, options.out, with_path=is_learnt)
     announce_factors(data.settings, options.json)
-    if options.json:
-        print(as_json(compare_json.report(comparison, len(data.y), options)))
-    else:
-        print(compare_text.report(comparison, data, columns, options))
+    show(report)
 
 
 def _check_flags(options: Namespace) -> None:
@@ -58,35 +68,16 @@ def _check_flags(options: Namespace) -> None:
             "--method must be nuts, svi or mean-field for --likelihood student-t, got exact: "
             "that posterior has no closed form"
         )
+    if options.table == options.predict == "-":
+        raise ValueError("DATA and --predict cannot both be standard input; give one as a file")
 
 
-def _columns(data: Data, options: Namespace) -> NamedColumns:
-    """With the intercept's column last, if there is one."""
-    columns = named_columns(
-        data.settings, options.terms, data.target, intercept=not options.no_intercept
-    )
-    if not columns.intercept:
-        return columns
-    if _INTERCEPT in columns.names:
-        raise ValueError(
-            f"a column is already named {_INTERCEPT!r}; pass --no-intercept, or leave it out "
-            "with --features"
-        )
-    x = np.column_stack([columns.x, np.ones(len(data.y))])
-    return columns._replace(names=[*columns.names, _INTERCEPT], x=x)
-
-
-def _unpenalized(columns: NamedColumns) -> list[int]:
-    return [-1] if columns.intercept else []
-
-
-def _check_data(data: Data, columns: NamedColumns, options: Namespace) -> None:
-    free = len(columns.names) if options.regularizer == 0 else len(_unpenalized(columns))
-    if options.noise_std is None and len(data.y) < free + 2:
-        raise ValueError(
-            f"{free + 2} rows are needed to learn the noise's size, got {len(data.y)}; "
-            "add rows, or pass --noise-std"
-        )
+def _check_data(data: Data, options: Namespace) -> None:
+    if data.dropped:
+        note(_dropped_in_words(data.dropped))
+    if not len(data.y):
+        found = "none that is complete" if data.dropped else "only a header"
+        raise ValueError(f"DATA must have at least one row, got {found}")
     if options.likelihood == "student-t" and data.is_yes_no:
         raise ValueError(
             f"--likelihood must be gaussian for the yes/no results in {data.target!r}, got "
@@ -94,40 +85,27 @@ def _check_data(data: Data, columns: NamedColumns, options: Namespace) -> None:
         )
 
 
-def _penalty_decides(comparison: Comparison, x: np.ndarray, y: np.ndarray) -> bool:
-    estimate = comparison.estimate
-    penalties = comparison.posteriors["exact"].regularizer
-    assert penalties is not None
-    return bool((penalties * estimate**2).sum() > np.square(y - x @ estimate.numpy()).sum())
+def _dropped_in_words(lines: list[int]) -> str:
+    if len(lines) == 1:
+        return f"left out 1 row with a missing cell, on line {lines[0]}"
+    listed = ", ".join(map(str, lines[:_MOST_LINES_LISTED]))
+    if len(lines) > _MOST_LINES_LISTED:
+        listed += " and more, all of which --json lists"
+    return f"left out {len(lines):,} rows with a missing cell, on lines {listed}"
 
 
-def _write_figures(comparison: Comparison, options: Namespace) -> None:
-    from torchband.plot import ellipses, intervals  # slow to import, and needed only with --out
+def _write_figures(fit: TableFit, folder: Path, with_path: bool) -> None:
+    # Matplotlib is slow to import, and is needed only with --out.
+    from matplotlib.figure import Figure
 
-    count = len(comparison.names)
-    width = 7 + 0.07 * max(map(len, comparison.names))
-    height = min(1.8 + 0.35 * count, 100)
-    save_figure(
-        options.out / "intervals.png",
-        lambda ax: intervals(comparison, ax=ax),
-        (width, height),
-    )
-    if count > 1:
-        save_figure(options.out / "ellipses.png", lambda ax: ellipses(comparison, ax=ax))
-
-
-def _write_path(columns: NamedColumns, y: np.ndarray, options: Namespace) -> None:
-    from matplotlib.figure import Figure  # slow to import, and needed only with --out
-
+    from torchband.plot._bayes import ellipses, intervals, size_of_intervals
     from torchband.plot._path import regularizer_path, stacked_panels
 
-    figure = Figure(layout="constrained")
-    regularizer_path(
-        columns.x,
-        y,
-        noise_std=options.noise_std,
-        unpenalized=_unpenalized(columns),
-        names=columns.names,
-        axes=stacked_panels(figure),
-    )
-    figure.savefig(options.out / "path.png", dpi=150)
+    size = size_of_intervals(fit.comparison)
+    save_figure(folder / "intervals.png", lambda ax: intervals(fit, ax=ax), size)
+    if len(fit.comparison.names) > 1:
+        save_figure(folder / "ellipses.png", lambda ax: ellipses(fit, ax=ax))
+    if with_path:
+        figure = Figure(layout="constrained")
+        regularizer_path(fit, axes=stacked_panels(figure))
+        figure.savefig(folder / "path.png", dpi=150)

@@ -1,36 +1,40 @@
 """What `torchband compare --json` prints."""
 
-from argparse import Namespace
 from typing import Any
 
+import pandas as pd
 from torch import Tensor
 
-from torchband.bayes import Comparison, Posterior
+from torchband._cli.tables.log_rows import Data
+from torchband.bayes import Comparison, Posterior, TableFit
 from torchband.bayes._comparison import penalty
 
 
-def report(comparison: Comparison, rows: int, options: Namespace) -> dict[str, Any]:
+def report(fit: TableFit, data: Data, new_rows: pd.DataFrame | None) -> dict[str, Any]:
+    comparison = fit.comparison
     differences = [
         {"model": model, "against": against, **_numbers(difference)}
         for (model, against), difference in comparison.differences.items()
     ]
     result = {
-        "rows": rows,
-        "coefficients": _coefficients(comparison, _last_posterior(comparison, options)),
+        "rows": len(data.y),
+        "coefficients": _coefficients(comparison, comparison.posteriors[fit._key]),
         "regularizer": penalty(comparison.posteriors["exact"]),
         "models": {name: _model(comparison, name) for name in comparison.models},
         "differences": differences,
         "notes": list(comparison.notes),
     }
+    if fit.standardized:
+        result["standardized"] = True
+    if data.dropped:
+        result["dropped_lines"] = data.dropped
     if comparison.discounted is not None:
-        result["discounted_rows"] = (comparison.discounted.nonzero()[:, 0] + 1).tolist()
+        result["discounted_rows"] = (
+            data.settings.index[comparison.discounted.numpy()] + 1
+        ).tolist()
+    if new_rows is not None:
+        result["predictions"] = fit.predict(new_rows).to_dict("records")
     return result
-
-
-def _last_posterior(comparison: Comparison, options: Namespace) -> Posterior:
-    if options.likelihood == "student-t":
-        return comparison.models["student-t"]
-    return comparison.posteriors[(options.method or ["exact"])[-1]]
 
 
 def _coefficients(comparison: Comparison, posterior: Posterior) -> dict[str, Any]:

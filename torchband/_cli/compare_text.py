@@ -1,57 +1,42 @@
 """What `torchband compare` prints, for a reader who runs experiments and is no statistician."""
 
 import math
-import textwrap
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
-from torchband._base.text import table
+from torchband._base.text import paragraph, table
 from torchband._cli.tables.log_rows import Data
-from torchband._factors.terms import NamedColumns
-from torchband.bayes import Comparison, Posterior
-from torchband.bayes._comparison import has_learnt_penalty, penalty, penalty_in_words
+from torchband.bayes import Comparison, TableFit
+from torchband.bayes._comparison import describe, fit_names, penalty, penalty_in_words
+from torchband.bayes._leave_one_out import CLEAR_LEAD, CLEAR_STDERRS
+from torchband.bayes._table_fit import introduction
 
-_WIDTH = 92
 _MOST_ROWS_LISTED = 20
-# A fit wins if its log density leads by both of these. The standard error of a lead under 4 is
-# unreliable (Sivula, Magnusson, Matamoros and Vehtari, arXiv:2008.10296).
-_CLEAR = 2  # standard errors
-_LEAST_LEAD = 4
-_TITLES = {"ridge": "ridge", "evidence": "learnt penalty", "student-t": "robust"}
+_MOST_FACTORS_LISTED = 4  # beside predictions; with more, the row's number must do
 
 
-def report(comparison: Comparison, data: Data, columns: NamedColumns, options: Namespace) -> str:
+def report(fit: TableFit, data: Data, options: Namespace, new_rows: pd.DataFrame | None) -> str:
+    comparison = fit.comparison
     parts = [
-        _opening(data, columns),
+        paragraph(introduction(fit)),
         *_least_squares(comparison, options),
         *_posteriors(comparison),
         *_scores(comparison),
-        *_discounted(comparison, data, columns.x),
-        _legend(comparison, data),
+        *_discounted(fit, data),
+        *_predictions(fit, new_rows),
+        _legend(fit, data, options),
     ]
     return "\n\n".join(parts)
-
-
-def _opening(data: Data, columns: NamedColumns) -> str:
-    sentences = [
-        f"{len(data.y)} rows. An estimate is the change in {data.target} for one more unit of "
-        "its term, with the other terms held fixed."
-    ]
-    if columns.baselines:
-        levels = ", ".join(f"{name} = {level}" for name, level in columns.baselines.items())
-        sentences.append(f"A level in [brackets] is measured against the baseline: {levels}.")
-    if columns.intercept:
-        sentences.append(f"The intercept is the {data.target} where every other term is 0.")
-    return _paragraph(" ".join(sentences))
 
 
 def _least_squares(comparison: Comparison, options: Namespace) -> Iterator[str]:
     plain = comparison.least_squares
     if plain is None:
-        yield _paragraph(
+        yield paragraph(
             "There is no ordinary least-squares fit: the rows are too few, or cannot tell some "
             "terms apart. What follows leans on the penalty."
         )
@@ -70,10 +55,13 @@ def _least_squares(comparison: Comparison, options: Namespace) -> Iterator[str]:
 
 
 def _posteriors(comparison: Comparison) -> Iterator[str]:
-    for name, posterior in comparison.posteriors.items():
-        if name == "exact" and penalty(posterior) == 0 and comparison.least_squares is not None:
+    for key, name in fit_names(comparison).items():
+        posterior = comparison.posteriors[key]
+        if key == "exact" and penalty(posterior) == 0 and comparison.least_squares is not None:
             continue  # it would repeat least squares
-        title = _posterior_title(comparison, name, posterior)
+        title = f"{name}: {describe(posterior)}, with Bayesian intervals"
+        if key != "exact" and key in comparison.kl:
+            title = f"{name}: KL {comparison.kl[key]:.2g} from the exact fit, where 0 is best"
         if penalty(posterior) == math.inf:
             yield f"{title}\nNo term has an effect that stands out from the noise."
             continue
@@ -87,17 +75,6 @@ def _posteriors(comparison: Comparison) -> Iterator[str]:
         yield _coefficients(title, comparison.names, columns)
 
 
-def _posterior_title(comparison: Comparison, name: str, posterior: Posterior) -> str:
-    strength = f"penalty {penalty_in_words(posterior)}"
-    if has_learnt_penalty(posterior):
-        strength = f"learnt {strength}"
-    if posterior.df is not None:
-        return f"Robust fit ({name}), {strength} (noise scale {posterior.noise_std:.4g})"
-    if name == "exact":
-        return f"Ridge, {strength}, with Bayesian intervals (noise s.d. {posterior.noise_std:.4g})"
-    return f"The same model by {name} (KL {comparison.kl[name]:.2g} from the exact fit; 0 is best)"
-
-
 def _coefficients(title: str, names: Sequence[str], columns: dict[str, Tensor]) -> str:
     rows = zip(names, *(values.tolist() for values in columns.values()), strict=True)
     return f"{title}\n{table(['term', *columns], rows, digits=5)}"
@@ -105,7 +82,7 @@ def _coefficients(title: str, names: Sequence[str], columns: dict[str, Tensor]) 
 
 def _scores(comparison: Comparison) -> Iterator[str]:
     scores = [
-        [_TITLES[name], penalty_in_words(comparison.models[name]), *map(float, score)]
+        [name, penalty_in_words(comparison.models[name]), *map(float, score)]
         for name, score in comparison.scores.items()
     ]
     if scores:
@@ -115,18 +92,18 @@ def _scores(comparison: Comparison) -> Iterator[str]:
     differences = []
     for (first, second), found in comparison.differences.items():
         verdict = "no clear winner"
-        needed = max(_CLEAR * found.log_density_stderr.item(), _LEAST_LEAD)
-        if found.log_density.abs() > needed:
-            verdict = _TITLES[first if found.log_density > 0 else second]
-        differences.append([f"{_TITLES[first]} - {_TITLES[second]}", *map(float, found), verdict])
+        if found.is_clear:
+            verdict = first if found.log_density > 0 else second
+        differences.append([f"{first} - {second}", *map(float, found), verdict])
     if differences:
         header = ["difference", "error", "std. error", "log density", "std. error", "better"]
         yield table(header, differences, digits=3)
     for remark in comparison.notes:
-        yield _paragraph(f"Note: {remark}.")
+        yield paragraph(f"Note: {remark}.")
 
 
-def _discounted(comparison: Comparison, data: Data, x: np.ndarray) -> Iterator[str]:
+def _discounted(fit: TableFit, data: Data) -> Iterator[str]:
+    comparison = fit.comparison
     if comparison.discounted is None:
         return
     robust = comparison.models["student-t"]
@@ -134,22 +111,41 @@ def _discounted(comparison: Comparison, data: Data, x: np.ndarray) -> Iterator[s
     weights = robust.row_weights.numpy()
     found = comparison.discounted.numpy().nonzero()[0]
     if not len(found):
-        yield "The robust fit discounts no row."
+        yield "student-t discounts no row."
         return
     listed = np.sort(found[np.argsort(weights[found])[:_MOST_ROWS_LISTED]])
-    expected = x[listed] @ robust.mean.numpy()
+    expected = fit.predict(data.settings.iloc[listed])["mean"]
     rows = [
-        [row + 1, *data.settings.iloc[row], data.y[row], fitted, f"{weights[row]:.2g}"]
+        [
+            data.settings.index[row] + 1,
+            *data.settings.iloc[row],
+            data.y[row],
+            fitted,
+            f"{weights[row]:.2g}",
+        ]
         for row, fitted in zip(listed, expected, strict=True)
     ]
     header = ["row", *map(str, data.settings.columns), data.target, "expected", "weight"]
-    title = "Rows that the robust fit discounts, counted from 1 below the header. Check them."
+    title = "Rows that student-t discounts, counted from 1 below the header. Check them."
     if len(found) > len(listed):
         title += f"\nThese are the {len(listed)} furthest off, of {len(found)}."
     yield f"{title}\n{table(header, rows, digits=5)}"
 
 
-def _legend(comparison: Comparison, data: Data) -> str:
+def _predictions(fit: TableFit, rows: pd.DataFrame | None) -> Iterator[str]:
+    if rows is None:
+        return
+    settings = rows if len(rows.columns) <= _MOST_FACTORS_LISTED else rows[[]]
+    header = ["row", *map(str, settings.columns)]
+    header += ["predicted", "95% low", "95% high", "new low", "new high"]
+    pairs = zip(settings.itertuples(), fit.predict(rows).itertuples(index=False), strict=True)
+    lines = [[row + 1, *setting, *numbers] for (row, *setting), numbers in pairs]
+    title = f"Predictions of {fit.target}, by {fit_names(fit.comparison)[fit._key]}"
+    yield f"{title}\n{table(header, lines, digits=5)}"
+
+
+def _legend(fit: TableFit, data: Data, options: Namespace) -> str:
+    comparison = fit.comparison
     entries = {
         "std. error, s.d.": "how far an estimate may be off, by chance alone.",
         "95% low to high": "the values that fit the data. If 0 is not among them, the term has a "
@@ -163,25 +159,29 @@ def _legend(comparison: Comparison, data: Data) -> str:
             "and stop when you like."
         )
     entries["penalty"] = (
-        "pulls every estimate but the intercept towards 0, which steadies a fit to few rows. Its "
-        "effect depends on the columns' units. Set it with --regularizer."
+        "pulls every estimate but the intercept towards 0, which steadies a fit to few rows."
     )
+    if not fit.standardized:
+        entries["penalty"] += " Its effect depends on the columns' units, unless you --standardize."
+    entries["ridge"] = "the fit with a fixed penalty: the number given to --regularizer, or 1."
+    entries["evidence"] = "the fit whose penalty is learnt from the rows."
     if comparison.scores:
         entries["typical error"] = f"the root mean square miss, in the units of {data.target}."
         entries["log density"] = (
             "how likely the fit found the rows that it had not seen; higher is better. A fit "
-            f"wins if it leads by over {_LEAST_LEAD}, and by over {_CLEAR} standard errors."
+            f"wins if it leads by over {CLEAR_LEAD}, and by over {CLEAR_STDERRS} standard errors."
         )
     if comparison.discounted is not None:
         entries["student-t"] = (
-            "the robust fit. It withstands wild results in under a fifth of the rows, and may "
+            "the fit that withstands wild results in under a fifth of the rows. It may "
             "overlook them where there are more."
         )
     if comparison.discounted is not None and comparison.discounted.any():
         entries["weight"] = "how much a row counted; an ordinary one has about 1."
+    if options.predict is not None:
+        entries["new low to high"] = (
+            "where a single new result should fall 95% of the time. The narrower 95% low to high "
+            "is for the mean of many such results."
+        )
     indent = max(map(len, entries)) + 2
-    return "\n".join(_paragraph(f"{key:{indent}}{text}", indent) for key, text in entries.items())
-
-
-def _paragraph(text: str, indent: int = 0) -> str:
-    return textwrap.fill(text, _WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+    return "\n".join(paragraph(f"{key:{indent}}{text}", indent) for key, text in entries.items())

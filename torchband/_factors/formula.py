@@ -46,6 +46,7 @@ class FormulaTerms:
         names = self._spec.column_names
         self.intercept = "Intercept" in names
         self._kept = [index for index, name in enumerate(names) if name != "Intercept"]
+        self.products = [tuple(_pieces(names[index])) for index in self._kept]
         self.names = [self._in_own_names(names[index]) for index in self._kept]
 
     def __call__(self, settings: np.ndarray) -> np.ndarray:
@@ -109,6 +110,14 @@ class FormulaTerms:
             return factor.indicator_name(int(match["level"]))
 
         return _STAND_IN.sub(own_name, text)
+
+
+def _pieces(column: str) -> Iterator[tuple[int, int | str | None]]:
+    """The pieces of `Terms.products`, read from a column's name, such as `x0:c1[T.2]:log(x3)`."""
+    for part in column.split(":"):
+        for match in _STAND_IN.finditer(part):
+            level = None if match["level"] is None else int(match["level"])
+            yield int(match["factor"]), level if match[0] == part else part
 
 
 def _category(factor: Factor, values: np.ndarray) -> pd.Categorical:

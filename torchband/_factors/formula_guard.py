@@ -8,6 +8,8 @@ import ast
 import re
 from collections.abc import Hashable, Sequence
 
+import numpy as np
+
 from torchband._factors.factors import Factor, listed
 
 TRANSFORMS = ("I", "log", "log2", "log10", "exp", "sqrt", "poly", "center", "scale")
@@ -37,6 +39,13 @@ def rewrite(formula: str, factors: Sequence[Factor], target: Hashable) -> tuple[
             f"terms must be a formula such as 'a * b + log(c)', got {formula!r}"
         ) from None
     return safe, tree
+
+
+def names_used(formula: str, names: Sequence[Hashable], target: Hashable) -> list[Hashable]:
+    """The names that the formula mentions, or all of them if it mentions none."""
+    safe, _ = rewrite(formula, [Factor(name, np.empty(0)) for name in names], target)
+    used = {int(index) for index in re.findall(r"\b[xc](\d+)", safe)}
+    return [name for index, name in enumerate(names) if index in used or not used]
 
 
 def _tokens(text: str, factors: Sequence[Factor]) -> list[str]:

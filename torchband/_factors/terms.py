@@ -3,48 +3,30 @@
 import itertools
 import math
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
-import pandas as pd
 
-from torchband._factors.factors import Factor, Level, encode
+from torchband._factors.factors import Factor
 from torchband._factors.limits import require_columns, require_room
 
 PRESETS = ("linear", "interactions", "quadratic")
 
 
+Piece = tuple[int, int | str | None]
+"""A factor's index, with None for its value, a level's index for its indicator, or a transform."""
+
+
 class Terms(Protocol):
     names: list[str]
+    products: list[tuple[Piece, ...]]
+    """For each column, the pieces that are multiplied to make it."""
     intercept: bool
     """Whether the model has one. It is never among the columns."""
     categories: list[Factor]
 
     def __call__(self, settings: np.ndarray) -> np.ndarray:
         """(n, len(names))."""
-
-
-class NamedColumns(NamedTuple):
-    names: list[str]
-    x: np.ndarray
-    intercept: bool
-    baselines: dict[Hashable, Level]
-    """For each category, the level that its other levels are measured against."""
-
-
-def named_columns(
-    frame: pd.DataFrame, terms: str, target: Hashable, *, intercept: bool = True
-) -> NamedColumns:
-    """Treatment-coded columns in the frame's own units, with names such as `wool[B]:load`."""
-    factors = [Factor.of(column) for _, column in frame.items()]
-    settings = encode(factors, frame)
-    model = build_terms(terms, factors, settings, target, intercept=intercept)
-    baselines = {
-        factor.name: factor.levels[:1].tolist()[0]
-        for factor in model.categories
-        if factor.indicator_name(0) not in model.names
-    }
-    return NamedColumns(model.names, model(settings), model.intercept, baselines)
 
 
 def build_terms(
@@ -64,13 +46,6 @@ def build_terms(
     return FormulaTerms(terms, factors, settings, target, intercept)
 
 
-class _Piece(NamedTuple):
-    """A factor's value, or the indicator of one of its levels."""
-
-    factor: int
-    level: int | None
-
-
 class PresetTerms:
     """Main effects; then the products of all pairs; then the squares of numeric factors."""
 
@@ -82,7 +57,7 @@ class PresetTerms:
         if not intercept and self.categories:
             # The first category's baseline takes the intercept's place.
             first = factors.index(self.categories[0])
-            terms[first] = [[_Piece(first, 0), *pieces[first]]]
+            terms[first] = [[(first, 0), *pieces[first]]]
         require_columns(sum(len(term[0]) for term in terms))  # before their pairs are listed
         if preset != "linear":
             terms += map(list, itertools.combinations(filter(None, pieces), 2))
@@ -92,26 +67,28 @@ class PresetTerms:
             terms += [[pieces[index], pieces[index]] for index in curved]
         if self.categories or preset != "linear":  # else the columns are the table's own
             require_room(rows, sum(math.prod(map(len, term)) for term in terms))
-        self._products = [product for term in terms for product in itertools.product(*term)]
-        self.names = [_name(product, factors) for product in self._products]
+        self.products = [product for term in terms for product in itertools.product(*term)]
+        self.names = [_name(product, factors) for product in self.products]
 
     def __call__(self, settings: np.ndarray) -> np.ndarray:
-        columns = np.ones((len(self._products), len(settings)))
-        for column, product in zip(columns, self._products, strict=True):
+        columns = np.ones((len(self.products), len(settings)))
+        for column, product in zip(columns, self.products, strict=True):
             for factor, level in product:
                 column *= settings[:, factor] if level is None else settings[:, factor] == level
         return columns.T
 
 
-def _pieces(index: int, factor: Factor) -> list[_Piece]:
+def _pieces(index: int, factor: Factor) -> list[Piece]:
     if factor.is_numeric:
-        return [_Piece(index, None)]
-    return [_Piece(index, level) for level in range(1, len(factor.levels))]
+        return [(index, None)]
+    return [(index, level) for level in range(1, len(factor.levels))]
 
 
-def _name(product: tuple[_Piece, ...], factors: Sequence[Factor]) -> str:
+def _name(product: tuple[Piece, ...], factors: Sequence[Factor]) -> str:
     names = [
-        str(factors[factor].name) if level is None else factors[factor].indicator_name(level)
+        factors[factor].indicator_name(level)
+        if isinstance(level, int)
+        else str(factors[factor].name)
         for factor, level in product
     ]
     is_square = len(product) == 2 and product[0] == product[1]

@@ -24,7 +24,14 @@ class ProbablyWithin(Goal):
     Args:
         epsilon: the squared error allowed.
         delta: the posterior chance of a wrong answer.
-        prior_precision: the prior is θ ~ N(0, σ²/prior_precision·I), and flat at 0.
+        prior_precision: the prior is θ ~ N(0, σ²/prior_precision·I), and it is flat if that is 0.
+
+    Example:
+        >>> import torchband as tb
+        >>> rule = tb.ProbablyWithin(epsilon=0.5, delta=0.05)
+        >>> run = tb.simulate(tb.LinearBandit(2), tb.Orthogonal(), rounds=50, trials=10, stop=rule)
+        >>> bool(run.stopped.all())
+        True
     """
 
     prior_precision: float = field(default=0.0, kw_only=True)

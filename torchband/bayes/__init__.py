@@ -16,6 +16,8 @@ try:
     from torchband.bayes._fit import ConvergenceWarning, fit
     from torchband.bayes._model import model
     from torchband.bayes._posterior import Posterior
+    from torchband.bayes._regress import regress
+    from torchband.bayes._table_fit import TableFit
 finally:
     if _lacks_script:
         del _torch.jit.script
@@ -26,9 +28,11 @@ __all__ = [
     "Comparison",
     "ConvergenceWarning",
     "Posterior",
+    "TableFit",
     "calibration",
     "compare",
     "fit",
     "from_ridge",
     "model",
+    "regress",
 ]

@@ -36,6 +36,12 @@ class Calibration:
         eigenvalues: (m, d), those of the posterior covariance, largest first; each the median
             over up to 256 trials.
         delta: both sets are at level 1 − δ.
+
+    Example:
+        >>> import torchband as tb
+        >>> study = tb.bayes.calibration(tb.Uniform(), dim=2, rounds=20, trials=500)
+        >>> bool(study.credible_throughout[-1] < 0.95 < study.confidence_throughout[-1])
+        True
     """
 
     credible: Tensor
@@ -63,8 +69,27 @@ def calibration(
 ) -> Calibration:
     """Simulate `policy` with Gaussian noise of known size, and check both sets at every round.
 
-    With `theta=None` each trial draws θ from the prior N(0, σ²W₀⁻¹). The other arguments are
-    those of `LinearBandit` and `simulate`.
+    Args:
+        policy: chooses each round's action.
+        dim: the number of features, if neither `theta` nor `arms` gives it.
+        theta: (d,) or (trials, d). With None, each trial draws θ from the prior N(0, σ²W₀⁻¹).
+        arms: (K, d), or None for the unit ball.
+        rounds: how many each trial plays.
+        trials: how many are played at once.
+        noise_std: σ.
+        regularizer: W₀, as for `Ridge`.
+        delta: both sets are at level 1 − δ.
+        seed: for θ, the noise and the policy.
+        device: where to simulate.
+
+    Returns:
+        The share of trials in which each set held θ, round by round.
+
+    Example:
+        >>> import torchband as tb
+        >>> study = tb.bayes.calibration(tb.Thompson(), dim=2, rounds=20, trials=2000)
+        >>> round(study.credible[-1].item(), 2)
+        0.9...
     """
     noise_std, delta = checks.positive("noise_std", noise_std), checks.probability("delta", delta)
     if theta is None:

@@ -8,17 +8,22 @@ from torch import Tensor
 
 from torchband._base.text import table
 from torchband._estimation.ellipsoid import Ellipsoid
+from torchband._estimation.regularizer import as_matrix
 from torchband._linalg.triangular import diagonal
 from torchband.bayes._exact import OrdinaryFit
 from torchband.bayes._leave_one_out import Difference, Score
 from torchband.bayes._posterior import Posterior
+from torchband.bayes._regression import EVIDENCE
+from torchband.bayes._scoring import RIDGE, ROBUST
 
 _MOST_ENTRIES_PRINTED = 3
 _MOST_ROWS_PRINTED = 20
 _LEGEND = """\
-exact: the Gaussian posterior at the regularizer that was passed, in closed form.
+ridge: Gaussian noise, and the penalty that was given, or 1 if it was to be learnt.
+evidence: Gaussian noise, and a penalty learnt from the rows. student-t: noise with outliers.
 ridge scatter: how the ridge estimate would vary over repeats of the experiment, bias aside.
-sigma^2 W^-1: the posterior's spread if the noise were known to have the s.d. above.
+ridge sigma^2 W^-1: the spread of ridge's posterior if the noise s.d. were known.
+  Both take the noise s.d. above.
 Reach: how far a region that holds all coefficients at once extends along each.
 Leave one out: a lower error and a higher log density predict better. A difference within two
   standard errors (s.e.) may be chance."""
@@ -30,11 +35,11 @@ class Comparison:
 
     Attributes:
         names: the coefficients' names.
-        estimate: (*batch, d), the ridge estimate, at the W₀ that was given or learnt.
-        noise_std: (*batch,), the σ below: as given, or estimated.
-        ridge_covariance: (*batch, d, d), σ²W⁻¹.
-        sampling_covariance: (*batch, d, d), σ²W⁻¹GW⁻¹, the scatter of the ridge estimate over
-            repeats of the same x. It leaves out the bias.
+        estimate: (*batch, d), the exact posterior's mean, at the W₀ that was given or learnt.
+        noise_std: (*batch,), the σ below: as given, or as that posterior estimates it.
+        ridge_covariance: (*batch, d, d), σ²W⁻¹ for the fit named "ridge", where W = W₀ + XᵀX.
+        sampling_covariance: (*batch, d, d), σ²W⁻¹XᵀXW⁻¹ for that fit: the scatter of its estimate
+            over repeats of the same x. It leaves out the bias.
         least_squares: the ordinary `estimate`, `stderr` and t interval `low` to `high`, each
             (*batch, d), and `noise_std`. None where the rows do not determine them.
         posteriors: by method, with the Gaussian model's "exact" always among them. A robust fit
@@ -54,6 +59,13 @@ class Comparison:
         discounted: (*batch, n), whether the robust fit gave a row under a third of the usual
             weight. None without that fit.
         notes: why a model, a score or a row is missing from the above.
+
+    Example:
+        >>> import torchband as tb
+        >>> x = [[1.0], [2.0], [3.0], [4.0]]
+        >>> print(tb.bayes.compare(x, [2.1, 3.9, 6.2, 7.8], 10.0, methods=["exact"]))
+        Estimate   ridge  evidence
+        x0        1.4925   1.98...
     """
 
     names: tuple[str, ...]
@@ -86,15 +98,15 @@ class Comparison:
         return "\n\n".join(parts + [f"Note: {note}" for note in self.notes] + [_LEGEND])
 
     def _coefficient_tables(self, at: tuple[int, ...]) -> list[str]:
-        gaussian = {name: post for name, post in self.models.items() if post.df is None}
-        means = {name: post.mean for name, post in (gaussian | self.posteriors).items()}
+        means = {name: post.mean for name, post in named_fits(self).items()}
         deviations = {
             "ridge scatter": diagonal(self.sampling_covariance).sqrt(),
-            "sigma^2 W^-1": diagonal(self.ridge_covariance).sqrt(),
+            "ridge sigma^2 W^-1": diagonal(self.ridge_covariance).sqrt(),
         }
-        deviations |= {name: post.stddev for name, post in self.posteriors.items()}
         reaches = {} if self.confidence_set is None else {"confidence": self.confidence_widths}
-        reaches |= {f"credible, {name}": reach for name, reach in self.credible_widths.items()}
+        for key, name in fit_names(self).items():
+            deviations[name] = self.posteriors[key].stddev
+            reaches[f"credible, {name}"] = self.credible_widths[key]
         sections = {
             "Estimate": means,
             "Standard deviation": deviations,
@@ -122,11 +134,16 @@ class Comparison:
         return [table(header, rows) for header, rows in sections if rows]
 
     def _summary(self, at: tuple[int, ...]) -> str:
-        lines = [f"Noise s.d.: {self.noise_std[at]:.6g}"]
+        names = fit_names(self)
+        lines = [f"Noise s.d., {names['exact']}: {self.noise_std[at]:.6g}"]
         for name, post in self.models.items():
             if has_learnt_penalty(post):
                 lines.append(f"Learnt penalty, {name}: {penalty_in_words(post, at)}")
-        lines += [f"KL({n} || exact): {kl[at]:.2g}" for n, kl in self.kl.items() if n != "exact"]
+            else:
+                lines.append(f"Fixed penalty, {name}: {self._fixed_penalty(post)}")
+        for key, divergence in self.kl.items():
+            if key != "exact":
+                lines.append(f"KL({names[key]} || {names['exact']}): {divergence[at]:.2g}")
         if self.confidence_set is None:
             lines.append("The anytime confidence set is still unbounded.")
         if self.discounted is not None:
@@ -136,6 +153,54 @@ class Comparison:
                 listed += f" and {len(rows) - _MOST_ROWS_PRINTED} more"
             lines.append(f"Rows that student-t discounts, counted from 0: {listed}")
         return "\n".join(lines)
+
+    def _fixed_penalty(self, posterior: Posterior) -> str:
+        assert posterior.regularizer is not None
+        weights = as_matrix(posterior.regularizer, len(self.names)).diagonal().tolist()
+        if not any(weights):
+            return "0"
+        size = f"{'up to ' * (len(set(weights) - {0}) > 1)}{max(weights):.4g}"
+        free = [name for name, weight in zip(self.names, weights, strict=True) if not weight]
+        return f"{size}, on every column" + (f" but {', '.join(free)}" if free else "")
+
+
+def fit_names(comparison: Comparison) -> dict[str, str]:
+    """What the text and the figures call each of `posteriors`, by its key.
+
+    A fit that was scored has its name in `scores`. Any other adds its method to that name.
+    """
+    keys = list(comparison.posteriors)
+    gaussian = model_name(comparison.posteriors["exact"])
+    names = {key: key if key.startswith(ROBUST) else f"{gaussian}, {key}" for key in keys}
+    names["exact"] = gaussian
+    if ROBUST in comparison.models:
+        names[keys[-1]] = ROBUST
+    return names
+
+
+def named_fits(comparison: Comparison) -> dict[str, Posterior]:
+    """Each fit once: those that the scores compare, and then those by other methods."""
+    others = {name: comparison.posteriors[key] for key, name in fit_names(comparison).items()}
+    return comparison.models | others
+
+
+def model_name(posterior: Posterior) -> str:
+    if posterior.df is not None:
+        return ROBUST
+    return EVIDENCE if has_learnt_penalty(posterior) else RIDGE
+
+
+def describe(posterior: Posterior) -> str:
+    """What a single fit assumes, for the title of its table."""
+    kind = "learnt" if has_learnt_penalty(posterior) else "fixed"
+    parts = [f"{kind} penalty {penalty_in_words(posterior)}"]
+    if posterior.df is None:
+        parts.append(f"noise s.d. {posterior.noise_std:.4g}")
+    else:
+        parts.append(f"robust to outliers, noise scale {posterior.noise_std:.4g}")
+    if posterior.method != "exact":
+        parts.append(f"by {posterior.method.upper()}")
+    return ", ".join(parts)
 
 
 def has_learnt_penalty(posterior: Posterior) -> bool:

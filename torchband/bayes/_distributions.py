@@ -1,13 +1,12 @@
 """The distributions of the model and of its predictions, and joint draws of θ and σ."""
 
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyro.distributions as dist
 import torch
-from scipy import stats
+from scipy import special, stats
 from torch import Tensor
 
 from torchband._base import checks
@@ -15,7 +14,7 @@ from torchband._estimation.regularizer import Regularizer
 from torchband._linalg.batched import full_precision
 from torchband._linalg.triangular import log_det
 
-_BISECTIONS = 40
+_MOST_STEPS = 60
 CHAINS = 4
 
 
@@ -81,14 +80,17 @@ class StudentT(dist.StudentT):
     """Adds the quantiles that prediction intervals need and torch lacks, without gradients."""
 
     def cdf(self, value: checks.ArrayLike) -> Tensor:
-        return self._through(stats.t.cdf, value)
+        score = (_as_doubles(value) - as_array(self.loc)) / as_array(self.scale)
+        return self.loc.new_tensor(special.stdtr(as_array(self.df), score))
 
     def icdf(self, value: checks.ArrayLike) -> Tensor:
-        return self._through(stats.t.ppf, value)
-
-    def _through(self, function: Callable[..., np.ndarray], value: checks.ArrayLike) -> Tensor:
-        arguments = torch.as_tensor(value, dtype=torch.float64), self.df, self.loc, self.scale
-        return self.loc.new_tensor(function(*map(as_array, arguments)))
+        df = as_array(self.df)
+        if (
+            df.size and df.min() == df.max()
+        ):  # a quantile is slow, and a mixture has thousands alike
+            df = df.flat[0]
+        score = stats.t.ppf(_as_doubles(value), df)
+        return self.loc.new_tensor(as_array(self.loc) + score * as_array(self.scale))
 
 
 class Mixture(dist.MixtureSameFamily):
@@ -98,14 +100,22 @@ class Mixture(dist.MixtureSameFamily):
     def icdf(self, value: checks.ArrayLike) -> Tensor:
         components = self.component_distribution
         level = torch.as_tensor(value, dtype=components.loc.dtype, device=components.loc.device)
-        # The mixture's quantile lies among those of its components.
-        lower, upper = components.icdf(level.unsqueeze(-1)).aminmax(dim=-1)
-        for _ in range(_BISECTIONS):
-            middle = (lower + upper) / 2
-            is_low = components.cdf(middle.unsqueeze(-1)).mean(-1) < level
-            lower = torch.where(is_low, middle, lower)
-            upper = torch.where(is_low, upper, middle)
-        return (lower + upper) / 2
+        # The mixture's quantile lies among those of its components. Newton's method finds it,
+        # with a bisection in place of any step that would leave the bracket.
+        quantiles = components.icdf(level.unsqueeze(-1))
+        lower, upper = quantiles.aminmax(dim=-1)
+        point = quantiles.mean(-1)
+        tolerance = torch.finfo(point.dtype).eps ** 0.5 * components.scale.amin(-1)
+        for _ in range(_MOST_STEPS):
+            excess = components.cdf(point.unsqueeze(-1)).mean(-1) - level
+            lower = torch.where(excess < 0, point, lower)
+            upper = torch.where(excess > 0, point, upper)
+            newton = point - excess / components.log_prob(point.unsqueeze(-1)).exp().mean(-1)
+            previous = point
+            point = torch.where((lower <= newton) & (newton <= upper), newton, (lower + upper) / 2)
+            if not ((point - previous).abs() > tolerance).any():
+                break
+        return point
 
 
 def noisy(center: Tensor, scale: Tensor, df: Tensor | float | None) -> Any:
@@ -123,6 +133,10 @@ def margin_of_error(scale: Tensor, tail: float, dof: Tensor | None) -> Tensor:
     if dof is None:
         return scale * stats.norm.isf(tail)
     return scale * scale.new_tensor(stats.t.isf(tail, as_array(dof))).unsqueeze(-1)
+
+
+def _as_doubles(value: checks.ArrayLike) -> np.ndarray:
+    return as_array(torch.as_tensor(value, dtype=torch.float64))
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

@@ -37,6 +37,24 @@ def from_ridge(
     """The exact posterior of a fitted `Ridge` or an `Experiment`, without the raw data.
 
     A row of weight w has noise variance σ²/w. An experiment's own `noise_std` is the default.
+
+    Args:
+        source: its regularizer is taken for the prior.
+        noise_std: σ, or None to infer it.
+        noise_prior: as for `fit`.
+
+    Returns:
+        The posterior, with the batch axes of the source.
+
+    Raises:
+        ValueError: if the source forgets and σ is not given, or if its rows do not determine θ.
+
+    Example:
+        >>> import torchband as tb
+        >>> ridge = tb.Ridge(1).update([[1.0], [1.0], [1.0]], [1.0, 2.0, 3.0])
+        >>> post = tb.bayes.from_ridge(ridge, noise_std=1.0)
+        >>> print(f"{post.mean.item():.2f} ± {post.stddev.item():.2f}")
+        1.50 ± 0.50
     """
     if isinstance(source, Experiment):
         noise_std = source.noise_std if noise_std is None and noise_prior is None else noise_std

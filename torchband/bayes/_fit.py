@@ -18,7 +18,7 @@ from torchband.bayes import _nuts, _svi
 from torchband.bayes._distributions import CHAINS, Draws
 from torchband.bayes._evidence import limit_messages, which_problems
 from torchband.bayes._exact import exact_posterior
-from torchband.bayes._gaussian import GaussianFit, solve
+from torchband.bayes._gaussian import GaussianFit, solve, warn_of_uneven_scales
 from torchband.bayes._model import JointModel
 from torchband.bayes._posterior import (
     Posterior,
@@ -26,14 +26,28 @@ from torchband.bayes._posterior import (
     independent_draws,
     require_finite_covariance,
 )
-from torchband.bayes._regression import Columns, Regression, checked_df, checked_regression
+from torchband.bayes._regression import (
+    Columns,
+    Regression,
+    checked_df,
+    checked_regression,
+)
 from torchband.bayes._reweighting import reweighted, row_weight
 
 _DRAWS_AT_ONCE = 16  # bounds the memory of a long table
 
 
 class ConvergenceWarning(UserWarning):
-    """SVI or NUTS has not converged, or κ ran to 0 or infinity; see the `diagnostics`."""
+    """SVI or NUTS has not converged, or κ ran to 0 or infinity; see the `diagnostics`.
+
+    Example:
+        >>> import warnings
+        >>> import torchband as tb
+        >>> with warnings.catch_warnings(action="ignore", category=tb.bayes.ConvergenceWarning):
+        ...     post = tb.bayes.fit([[1.0], [-1.0]], [1.0, 1.0], "evidence")
+        >>> post.diagnostics["at_infinity"]
+        tensor(True)
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +112,19 @@ def fit(
         steps: the most that SVI may take.
         draws: how many NUTS keeps, over four chains; and how many a Student-t fit predicts from.
         progress: whether to show a bar. By default, for long fits on a terminal.
+
+    Returns:
+        The posterior, whose tensors have the batch axes of the data.
+
+    Raises:
+        ValueError: if the rows do not determine the unpenalised coefficients, or say nothing of
+            a σ or a κ that is to be learnt.
+
+    Example:
+        >>> import torchband as tb
+        >>> x = [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]]
+        >>> tb.bayes.fit(x, [1.0, 2.0, 3.0], regularizer=1.0, noise_std=0.5).mean
+        tensor([0.8750, 1.3750], dtype=torch.float64)
     """
     inference = Inference(
         method=method,
@@ -111,12 +138,14 @@ def fit(
     regression = checked_regression(
         x, y, regularizer, unpenalized=unpenalized, noise_std=noise_std, noise_prior=noise_prior
     )
-    fitted = solve(regression) if inference.df is None else reweighted(regression, inference.df)
-    return in_dtype(infer(regression, fitted, inference), regression.dtype)
+    gaussian = solve(regression)
+    warn_of_uneven_scales(regression, gaussian.statistics, stacklevel=3)
+    return in_dtype(infer(regression, gaussian, inference), regression.dtype)
 
 
-def infer(regression: Regression, fitted: GaussianFit, inference: Inference) -> Posterior:
-    """The posterior in float64, with its warnings. `fitted` is reweighted for Student-t noise."""
+def infer(regression: Regression, gaussian: GaussianFit, inference: Inference) -> Posterior:
+    """The posterior in float64, with its warnings. `gaussian` is the regression's `solve`."""
+    fitted = gaussian if inference.df is None else reweighted(regression, gaussian, inference.df)
     if inference.method == "exact":
         posterior = exact_posterior(fitted, regression.noise)
     else:

@@ -1,8 +1,10 @@
 """The regression with Gaussian noise, solved in closed form from the factors of `Ridge`."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from torchband._base import checks
@@ -13,6 +15,9 @@ from torchband.bayes._evidence import LearntPenalty, Spectrum, learn_penalty
 from torchband.bayes._regression import Prior, Regression
 
 _DEFAULT_SHAPE = 0.5  # gives the default prior on σ² the weight of one row
+# At this ratio of scales, the penalty weighs 2,500 times as much on one column as on another.
+_WIDEST_SCALE_RATIO = 50
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,3 +79,39 @@ def with_prior(statistics: SufficientStatistics, prior: Prior) -> SufficientStat
 
 def spectrum_of(statistics: SufficientStatistics, mask: Tensor) -> Spectrum:
     return Spectrum.of(statistics.data_factor, mask, statistics.weighted_count.double())
+
+
+def uneven_scales(regression: Regression, statistics: SufficientStatistics) -> str | None:
+    """A sentence on the penalised columns' scales, if they differ so widely that units decide.
+
+    A column's scale is the norm of what the unpenalised columns leave of it. Beside an intercept,
+    that is in proportion to its standard deviation.
+    """
+    order = regression.penalized.argsort(stable=True).tolist()
+    free = int((~regression.penalized).sum())
+    if len(order) - free < 2 or not regression.y.numel():
+        return None
+    factor = triangularize(statistics.data_factor[..., order]).reshape(-1, len(order), len(order))
+    scales = factor[:, free:, free:].norm(dim=-2)
+    varies = scales > _ROUNDING * factor[:, :, free:].norm(dim=-2)
+    largest, widest = scales.where(varies, 0).max(-1)
+    smallest, narrowest = scales.where(varies, torch.inf).min(-1)
+    ratio, problem = (largest / smallest).max(0)
+    if ratio <= _WIDEST_SCALE_RATIO:
+        return None
+    names = regression.feature_names or range(len(order))
+    wide, narrow = (names[order[free + int(column[problem])]] for column in (widest, narrowest))
+    return (
+        f"the columns' scales differ widely: column {wide!r} spreads {ratio:,.0f} times as far as "
+        f"column {narrow!r}, so their units decide how much the penalty shrinks each"
+    )
+
+
+def warn_of_uneven_scales(
+    regression: Regression, statistics: SufficientStatistics, stacklevel: int
+) -> None:
+    """Only for a learnt κ, since a W₀ that was given may be meant for these very scales."""
+    uneven = uneven_scales(regression, statistics) if regression.given is None else None
+    if uneven is not None:
+        message = f"{uneven}; standardise them, or use bayes.regress"
+        warnings.warn(message, stacklevel=stacklevel + 1)

@@ -10,14 +10,18 @@ from torch import Tensor
 from torchband._estimation.conjugate import InverseGamma, noise_variance
 from torchband._estimation.ellipsoid import predict, width
 from torchband.bayes import _arviz
-from torchband.bayes._distributions import CHAINS, as_array, noisy
+from torchband.bayes._distributions import as_array, noisy
 from torchband.bayes._gaussian import GaussianFit
 from torchband.bayes._posterior import Posterior
 from torchband.bayes._regression import Regression
 
 # The other rows say nothing about a row whose leverage is this close to 1.
 LEVERAGE_MARGIN = 1e-10
-_ROWS_AT_ONCE = 4096  # bounds the memory of rows × draws
+# A fit wins if its log density leads by both of these. The standard error of a lead under 4 is
+# unreliable (Sivula, Magnusson, Matamoros and Vehtari, arXiv:2008.10296).
+CLEAR_STDERRS = 2
+CLEAR_LEAD = 4
+_ROWS_AT_ONCE = 4096  # keeps the work in the cache, and bounds the memory of rows × draws
 
 
 class LeftOut(NamedTuple):
@@ -45,6 +49,12 @@ class Difference(NamedTuple):
     log_density: Tensor
     log_density_stderr: Tensor
 
+    @property
+    def is_clear(self) -> Tensor:
+        """A rule of thumb for whether the log densities differ by more than chance."""
+        needed = (CLEAR_STDERRS * self.log_density_stderr).clamp_min(CLEAR_LEAD)
+        return self.log_density.abs() > needed
+
 
 def closed_form(regression: Regression, fitted: GaussianFit) -> LeftOut:
     """What a refit without each row would predict, at the same W₀.
@@ -53,7 +63,9 @@ def closed_form(regression: Regression, fitted: GaussianFit) -> LeftOut:
     σ²/(1 − h), and the ridge objective of the other rows is less by r²/(1 − h).
     """
     residual = regression.y - predict(fitted.mean, regression.x)
-    residual_share = 1 - width(fitted.factor, regression.x).square()
+    blocks = regression.x.split(_ROWS_AT_ONCE, dim=-2)
+    leverage = torch.cat([width(fitted.factor, block) for block in blocks], dim=-1).square()
+    residual_share = 1 - leverage
     predictable = residual_share > LEVERAGE_MARGIN
     residual_share = residual_share.where(predictable, 1.0)
     error = residual / residual_share
@@ -69,8 +81,9 @@ def closed_form(regression: Regression, fitted: GaussianFit) -> LeftOut:
     others = (objective - residual * error).clamp_min(objective * torch.finfo(error.dtype).eps)
     variance = noise_variance(None, others, (rows - 1).clamp_min(1))
     # The default prior adds one degree of freedom to those of the other rows.
-    predictive = noisy(torch.zeros_like(error), (variance / residual_share).sqrt(), rows)
-    return LeftOut(error, predictive.log_prob(error), predictable & (rows > 1))
+    scale = (variance / residual_share).sqrt()
+    standard = noisy(torch.zeros_like(rows), torch.ones_like(rows), rows)
+    return LeftOut(error, standard.log_prob(error / scale) - scale.log(), predictable & (rows > 1))
 
 
 def importance_sampled(regression: Regression, posterior: Posterior, scored: Tensor) -> LeftOut:
@@ -80,22 +93,25 @@ def importance_sampled(regression: Regression, posterior: Posterior, scored: Ten
     count = draws.noise_std.shape[-1]
     error = torch.zeros_like(regression.y)
     log_density = torch.zeros_like(regression.y)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for at in itertools.product(*map(range, scored.shape[:-1])):
-            ess = posterior.diagnostics["ess"][at].mean() if posterior.method == "nuts" else count
-            for rows in scored[at].nonzero()[:, 0].split(_ROWS_AT_ONCE):
-                errors = regression.y[at][rows] - draws.theta[at] @ regression.x[at][rows].T
-                noise = noisy(errors.new_zeros(()), draws.noise_std[at][:, None], posterior.df)
-                log_likelihood = noise.log_prob(errors)
-                by_chain = as_array(log_likelihood.unflatten(0, (CHAINS, -1)))
-                smoothed = _arviz.leave_one_out_weights(by_chain, float(ess) / count)
-                log_weights = errors.new_tensor(smoothed).log_softmax(0)
-                error[at][rows] = (log_weights.exp() * errors).sum(0)
-                log_density[at][rows] = (log_weights + log_likelihood).logsumexp(0)
-    # Once each, however many problems and blocks of rows raised it.
-    for message, category in {str(entry.message): entry.category for entry in caught}.items():
-        warnings.warn(f"ArviZ, on the Student-t fit's scores: {message}", category, stacklevel=5)
+    unreliable = 0
+    for at in itertools.product(*map(range, scored.shape[:-1])):
+        ess = posterior.diagnostics["ess"][at].mean() if posterior.method == "nuts" else count
+        for rows in scored[at].nonzero()[:, 0].split(_ROWS_AT_ONCE):
+            errors = regression.y[at][rows] - draws.theta[at] @ regression.x[at][rows].T
+            noise = noisy(errors.new_zeros(()), draws.noise_std[at][:, None], posterior.df)
+            log_likelihood = noise.log_prob(errors)
+            efficiency = float(ess) / count
+            smoothed, is_heavy = _arviz.leave_one_out_weights(as_array(log_likelihood), efficiency)
+            unreliable += int(is_heavy.sum())
+            log_weights = errors.new_tensor(smoothed).log_softmax(0)
+            error[at][rows] = (log_weights.exp() * errors).sum(0)
+            log_density[at][rows] = (log_weights + log_likelihood).logsumexp(0)
+    if unreliable:
+        message = (
+            f"the scores of student-t may be too good: by ArviZ's Pareto diagnostic, {unreliable} "
+            f"of {int(scored.sum())} rows sway the fit too much to be left out without a refit"
+        )
+        warnings.warn(message, stacklevel=6)
     return LeftOut(error, log_density, scored)
 
 

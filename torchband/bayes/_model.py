@@ -34,11 +34,30 @@ def model(
     likelihood: str = "gaussian",
     df: float | None = None,
 ) -> Tensor:
-    """The Pyro model, to condition, to embed, or to give to your own inference. Returns θ.
+    """The Pyro model, to condition, to embed, or to give to your own inference.
 
     Its sites are "noise_variance" (only if σ is unknown), "theta" and "y". Batch axes are plates,
-    and the rows are one event. The arguments are those of `fit`. With `y=None` it draws y, and
-    needs `noise_std` or `noise_prior`.
+    and the rows are one event.
+
+    Args:
+        x: (*batch, n, d) features.
+        y: (*batch, n) targets. With None they are drawn, which needs `noise_std` or `noise_prior`.
+        regularizer: W₀, as a number, a (d,) diagonal or a (d, d) matrix.
+        noise_std: σ, or None to infer it.
+        noise_prior: the shape and scale of the inverse-gamma prior on σ².
+        likelihood: "gaussian" or "student-t".
+        df: the degrees of freedom of Student-t noise. By default 4.
+
+    Returns:
+        (*batch, d): the value of the site "theta".
+
+    Example:
+        >>> import torchband.bayes
+        >>> import pyro
+        >>> traced = pyro.poutine.trace(torchband.bayes.model)
+        >>> trace = traced.get_trace([[1.0], [2.0]], [0.9, 2.1], noise_std=1.0)
+        >>> trace.stochastic_nodes, trace.observation_nodes
+        (['theta'], ['y'])
     """
     df = checked_df(likelihood, df)
     if is_learnt(regularizer):
@@ -63,7 +82,10 @@ def _default_noise(x: Tensor, y: Tensor, regularizer: Tensor, df: float | None) 
     regression = checked_regression(
         x, y, regularizer, unpenalized=None, noise_std=None, noise_prior=None
     )
-    noise = (solve(regression) if df is None else reweighted(regression, df)).default_noise()
+    fitted = solve(regression)
+    if df is not None:
+        fitted = reweighted(regression, fitted, df)
+    noise = fitted.default_noise()
     return noise._replace(scale=noise.scale.to(x.dtype))
 
 

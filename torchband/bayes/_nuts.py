@@ -5,6 +5,7 @@ the chains' target is the model's own posterior.
 """
 
 import itertools
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -16,10 +17,11 @@ from tqdm import tqdm
 
 from torchband._base.progress import progress_bar
 from torchband._estimation.conjugate import InverseGamma
+from torchband._linalg.batched import full_precision
 from torchband.bayes._distributions import CHAINS, Draws
 from torchband.bayes._guide import Guide
 from torchband.bayes._model import JointModel
-from torchband.bayes._posterior import Posterior, SampledPosterior, factor_from_root
+from torchband.bayes._posterior import Posterior, factor_from_root
 
 _WARMUP = 40  # short, since only the step size is adapted
 _LARGEST_R_HAT = 1.05
@@ -28,6 +30,30 @@ REMEDY = (
     f"R-hat must be at most {_LARGEST_R_HAT}, the effective sample size at least "
     f"{_SMALLEST_ESS}, and no step divergent; raise draws"
 )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SampledPosterior(Posterior):
+    """A posterior whose samples, intervals and ellipsoids come from the chains' draws."""
+
+    _draws: Draws
+
+    def _chains(self) -> Draws:
+        return self._draws
+
+    def _sample(self, n: int) -> Tensor:
+        draws = self._draws.theta.movedim(-2, 0)
+        # No draw is repeated unless more are asked for than NUTS kept.
+        return draws[torch.randperm(max(n, len(draws)), device=draws.device)[:n] % len(draws)]
+
+    def _interval(self, tail: float, x: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        draws = self._draws.theta if x is None else self._draws.theta @ x.mT
+        return draws.quantile(tail, dim=-2), draws.quantile(1 - tail, dim=-2)
+
+    def _radius(self, level: float) -> Tensor:
+        with full_precision(self.mean.device):
+            offsets = (self._draws.theta - self.mean.unsqueeze(-2)) @ self._factor.mT
+        return offsets.norm(dim=-1).quantile(level, dim=-1)
 
 
 class _Chains(NamedTuple):

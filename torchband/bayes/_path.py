@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from torchband._estimation.statistics import SufficientStatistics
 from torchband.bayes._evidence import LearntPenalty, Spectrum, learn_penalty
-from torchband.bayes._gaussian import determined_statistics, spectrum_of
+from torchband.bayes._gaussian import spectrum_of
 from torchband.bayes._leave_one_out import LEVERAGE_MARGIN
 from torchband.bayes._regression import Regression
 
@@ -27,9 +28,9 @@ class PenaltyPath(NamedTuple):
     learnt: LearntPenalty
 
 
-def along_strengths(regression: Regression) -> PenaltyPath:
+def along_strengths(regression: Regression, statistics: SufficientStatistics) -> PenaltyPath:
     """The path of a single problem whose κ is to be learnt."""
-    spectrum = spectrum_of(determined_statistics(regression), regression.penalized)
+    spectrum = spectrum_of(statistics, regression.penalized)
     learnt = learn_penalty(spectrum, regression.noise)
     marks = torch.stack(spectrum.extremes)
     if not (learnt.at_zero or learnt.at_infinity):

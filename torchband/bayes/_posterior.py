@@ -49,6 +49,15 @@ class Posterior:
         df: the degrees of freedom of Student-t noise, whose scale is σ. None for Gaussian noise.
         row_weights: (*batch, n) with Student-t noise: how much each row counted. About 1 for an
             ordinary row, and near 0 for an outlier.
+
+    Example:
+        >>> import torchband as tb
+        >>> post = tb.bayes.fit([[1.0], [1.0], [1.0]], [1.0, 2.0, 3.0], noise_std=1.0)
+        >>> low, high = post.interval(0.95)
+        >>> print(f"{low.item():.2f} to {high.item():.2f}")
+        0.52 to 2.48
+        >>> print(f"{post.predictive([2.0]).stddev:.2f}")
+        1.41
     """
 
     mean: Tensor
@@ -69,41 +78,27 @@ class Posterior:
     _no_evidence: str = "it is exact only for method='exact'"
     """Why `_log_evidence` is None, for the error message."""
 
-    @property
-    def covariance(self) -> Tensor:
-        """(*batch, d, d). An error where it is infinite."""
-        root = covariance_root(self)
-        with full_precision(root.device):
-            return root @ root.mT
-
-    @property
-    def stddev(self) -> Tensor:
-        """(*batch, d)."""
-        return covariance_root(self).norm(dim=-1)
-
-    @property
-    def log_evidence(self) -> Tensor:
-        """(*batch,): log p(y | x). An error where it is not exact or does not exist."""
-        if self._log_evidence is None:
-            raise ValueError(f"there is no log evidence: {self._no_evidence}")
-        return self._log_evidence
-
-    @property
-    def distribution(self) -> Distribution:
-        """As a `torch.distributions` object; after NUTS, the Gaussian with the draws' moments."""
-        scale_tril = triangularize(inverse(self._factor).mT).mT
-        if self._dof is None:
-            return dist.MultivariateNormal(self.mean, scale_tril=scale_tril)
-        return dist.MultivariateStudentT(self._dof, self.mean, scale_tril)
-
     def sample(self, n: int, *, seed: int | None = None) -> Tensor:
-        """(n, *batch, d), from torch's global generator, or from `seed` and leaving that alone."""
+        """Draw values of θ.
+
+        Args:
+            n: how many.
+            seed: makes the draws repeatable, and leaves torch's global generator alone. Without
+                it they come from that generator.
+
+        Returns:
+            (n, *batch, d).
+        """
         n = checks.integer("n", n)
         with self._generator(seed), full_precision(self.mean.device):
             return self._sample(n)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The ends, each (*batch, d), of each coefficient's equal-tailed credible interval."""
+        """Each coefficient's equal-tailed interval, which holds `level` of its posterior.
+
+        Returns:
+            The lower and the upper ends, each (*batch, d).
+        """
         return self._interval((1 - checks.probability("level", level)) / 2)
 
     def ellipsoid(self, level: float = 0.95) -> Ellipsoid:
@@ -112,7 +107,14 @@ class Posterior:
         return Ellipsoid(self.mean, self._factor, radius, self.feature_names)
 
     def predictive(self, x: checks.ArrayLike) -> Distribution:
-        """A new reward at each x, noise included, with the shapes of `Ridge`'s prediction."""
+        """The distribution of a new result, noise included. Its `icdf` gives intervals.
+
+        Args:
+            x: (*batch, n, d), (n, d) or (d,) features, or a frame.
+
+        Returns:
+            A distribution whose batch shape is (*batch, n), or (*batch,) for a single row.
+        """
         x = labelled.in_order("x", x, self.feature_names)
         center = predict(self.mean, x)
         per_row = (..., *[None] * (center.ndim - self.noise_std.ndim))
@@ -127,7 +129,11 @@ class Posterior:
         )
 
     def kl(self, other: "Posterior") -> Tensor:
-        """(*batch,): KL(self ‖ other) between the Gaussians with their means and covariances."""
+        """How far this posterior is from `other`, which has the same shape.
+
+        Returns:
+            (*batch,): KL(self ‖ other) between the Gaussians with their means and covariances.
+        """
         if other.mean.shape != self.mean.shape:
             raise ValueError(
                 f"other must have shape {tuple(self.mean.shape)}, got {tuple(other.mean.shape)}"
@@ -159,6 +165,33 @@ class Posterior:
             draws = self._chains()
         return _arviz.inference_data(draws.by_chain(), names)
 
+    @property
+    def covariance(self) -> Tensor:
+        """(*batch, d, d). Raises `ValueError` if the rows are too few for it to be finite."""
+        root = covariance_root(self)
+        with full_precision(root.device):
+            return root @ root.mT
+
+    @property
+    def stddev(self) -> Tensor:
+        """(*batch, d): each coefficient's posterior standard deviation."""
+        return covariance_root(self).norm(dim=-1)
+
+    @property
+    def log_evidence(self) -> Tensor:
+        """(*batch,): log p(y | x). Raises `ValueError` unless it is exact, under a proper prior."""
+        if self._log_evidence is None:
+            raise ValueError(f"there is no log evidence: {self._no_evidence}")
+        return self._log_evidence
+
+    @property
+    def distribution(self) -> Distribution:
+        """As a `torch.distributions` object; after NUTS, the Gaussian with the draws' moments."""
+        scale_tril = triangularize(inverse(self._factor).mT).mT
+        if self._dof is None:
+            return dist.MultivariateNormal(self.mean, scale_tril=scale_tril)
+        return dist.MultivariateStudentT(self._dof, self.mean, scale_tril)
+
     def __repr__(self) -> str:
         return f"Posterior(method={self.method!r}, mean={self.mean})"
 
@@ -180,9 +213,14 @@ class Posterior:
     def _sample(self, n: int) -> Tensor:
         return self.distribution.sample((n,))
 
-    def _interval(self, tail: float) -> tuple[Tensor, Tensor]:
-        margin = margin_of_error(inverse(self._factor).norm(dim=-1), tail, self._dof)
-        return self.mean - margin, self.mean + margin
+    def _interval(self, tail: float, x: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The ends for each coefficient, or for the mean result at each row of `x`."""
+        if x is None:
+            center, scale = self.mean, inverse(self._factor).norm(dim=-1)
+        else:
+            center, scale = predict(self.mean, x), width(self._factor, x)
+        margin = margin_of_error(scale, tail, self._dof)
+        return center - margin, center + margin
 
     def _radius(self, level: float) -> Tensor:
         dim = self.mean.shape[-1]
@@ -194,28 +232,6 @@ class Posterior:
         return self.mean.new_tensor(values).expand(self.mean.shape[:-1])
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SampledPosterior(Posterior):
-    _draws: Draws
-
-    def _chains(self) -> Draws:
-        return self._draws
-
-    def _sample(self, n: int) -> Tensor:
-        draws = self._draws.theta.movedim(-2, 0)
-        # No draw is repeated unless more are asked for than NUTS kept.
-        return draws[torch.randperm(max(n, len(draws)), device=draws.device)[:n] % len(draws)]
-
-    def _interval(self, tail: float) -> tuple[Tensor, Tensor]:
-        draws = self._draws.theta
-        return draws.quantile(tail, dim=-2), draws.quantile(1 - tail, dim=-2)
-
-    def _radius(self, level: float) -> Tensor:
-        with full_precision(self.mean.device):
-            offsets = (self._draws.theta - self.mean.unsqueeze(-2)) @ self._factor.mT
-        return offsets.norm(dim=-1).quantile(level, dim=-1)
-
-
 def covariance_root(posterior: Posterior) -> Tensor:
     """(*batch, d, d), with root rootᵀ the covariance."""
     return inverse(posterior._covariance_factor)
@@ -224,6 +240,19 @@ def covariance_root(posterior: Posterior) -> Tensor:
 def independent_draws(posterior: Posterior, count: int) -> Draws:
     root = inverse(posterior._factor)
     return conjugate_draws(posterior.mean, root, posterior.noise_std, posterior._dof, count)
+
+
+def transformed(posterior: Posterior, matrix: Tensor | None) -> Posterior:
+    """The posterior of matrix · θ, for an invertible (d, d) matrix. None leaves it as it is."""
+    if matrix is None:
+        return posterior
+    draws = posterior._draws
+    return replace(
+        posterior,
+        mean=posterior.mean @ matrix.T,
+        _factor=factor_from_root(matrix @ inverse(posterior._factor)),
+        _draws=None if draws is None else draws._replace(theta=draws.theta @ matrix.T),
+    )
 
 
 def in_dtype(posterior: Posterior, dtype: torch.dtype) -> Posterior:

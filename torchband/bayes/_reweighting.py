@@ -26,9 +26,9 @@ def row_weight(squared_residual: Tensor, df: float) -> Tensor:
     return (df + 1) / (df + squared_residual)
 
 
-def reweighted(regression: Regression, df: float) -> GaussianFit:
+def reweighted(regression: Regression, fitted: GaussianFit, df: float) -> GaussianFit:
+    """Iterate from `fitted`, the fit in which every row has the weight 1."""
     x, y, noise = regression.x, regression.y, regression.noise
-    fitted = solve(regression)
     if noise is None:
         fitted.default_noise()  # refuses rows that say nothing of σ
     weights = torch.ones_like(y)

@@ -8,7 +8,7 @@ import torch
 
 from torchband._estimation.regularizer import Regularizer
 from torchband.bayes import _leave_one_out
-from torchband.bayes._arviz import MissingArviZError
+from torchband.bayes._arviz import BrokenArviZError, MissingArviZError
 from torchband.bayes._evidence import which_problems
 from torchband.bayes._exact import exact_posterior
 from torchband.bayes._fit import labelled
@@ -37,7 +37,7 @@ def score_fits(regression: Regression, fitted: GaussianFit, robust: Posterior | 
     left_out = {}
     for name in RIDGE, EVIDENCE:
         try:
-            own, solved = _gaussian_fit(name, regression, fitted)
+            own, solved = gaussian_fit(name, regression, fitted)
             board.models[name] = labelled(exact_posterior(solved, own.noise), own, solved)
         except ValueError as error:
             board.notes.append(f"{name} is left out: {error}")
@@ -59,7 +59,9 @@ def score_fits(regression: Regression, fitted: GaussianFit, robust: Posterior | 
         try:
             left_out[ROBUST] = _leave_one_out.importance_sampled(regression, robust, scored)
         except MissingArviZError as error:
-            warnings.warn(f"the Student-t fit has no scores. {error}", stacklevel=4)
+            warnings.warn(f"{ROBUST} has no scores. {error}", stacklevel=5)
+        except BrokenArviZError as error:
+            board.notes.append(f"{ROBUST} has no scores: {error}")
     for name, entry in left_out.items():
         score = _leave_one_out.score(entry, scored)
         board.scores[name] = Score(*(part.to(regression.dtype) for part in score))
@@ -71,20 +73,26 @@ def score_fits(regression: Regression, fitted: GaussianFit, robust: Posterior | 
     return board
 
 
-def _gaussian_fit(
+def gaussian_fit(
     name: str, regression: Regression, fitted: GaussianFit
 ) -> tuple[Regression, GaussianFit]:
+    """The fit named "ridge" or "evidence", with its regression. One of the two is `fitted`."""
     if (name == EVIDENCE) == (regression.given is None):
         return regression, fitted
     if name == RIDGE:  # at the default κ of 1
         own = replace(regression, given=regression.regularizer.matrix.diagonal())
     else:
-        mask = regression.regularizer.matrix.new_ones(regression.x.shape[-1])
-        mask[_free_columns(regression)] = 0
-        own = replace(regression, given=None, regularizer=Regularizer.parse(mask, len(mask)))
+        own = with_learnt_penalty(regression)
     statistics = with_prior(fitted.statistics, Prior(own.regularizer))
     statistics.require_determined(own.regularizer, own.dtype)
     return own, solve(own, statistics)
+
+
+def with_learnt_penalty(regression: Regression) -> Regression:
+    """The same rows, with κ to be learnt."""
+    mask = regression.regularizer.matrix.new_ones(regression.x.shape[-1])
+    mask[_free_columns(regression)] = 0
+    return replace(regression, given=None, regularizer=Regularizer.parse(mask, len(mask)))
 
 
 def _free_columns(regression: Regression) -> list[int]:

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from torchband._base import checks
 from torchband.plot._style import COLORS, THEORY, array, legend, plain, prepared
 
-if TYPE_CHECKING:  # importing it would load Pyro
+if TYPE_CHECKING:  # importing them would load Pyro
+    from torchband.bayes import TableFit
     from torchband.bayes._path import PenaltyPath
 
 _SIZE = (7.2, 7.0)
@@ -20,32 +21,66 @@ _EVIDENCE_SHOWN = 30  # the axis ends this far below the best log evidence
 
 
 def regularizer_path(
-    x: checks.ArrayLike,
-    y: checks.ArrayLike,
+    x: "checks.ArrayLike | TableFit",
+    y: checks.ArrayLike | None = None,
     *,
     noise_std: float | None = None,
     unpenalized: Sequence[int | str] | None = None,
     names: Sequence[str] | None = None,
     axes: Sequence[Axes] | None = None,
 ) -> tuple[Axes, Axes, Axes]:
-    """The coefficients along κ, over the evidence and the leave-one-out error, in three Axes.
+    """The coefficients along the penalty κ, over the evidence and the leave-one-out error.
 
-    The κ of `bayes.fit(x, y, "evidence")` is marked, and the arguments are those of `fit`. Each
+    The noise is taken to be Gaussian, and the κ that "evidence" learns is marked. Each
     coefficient is multiplied by its column's s.d., as features seldom share units.
+
+    Args:
+        x: (n, d) features, or a frame. Or a fit from `bayes.regress`, which brings its own rows,
+            noise and intercept, and has the κ of its "ridge" marked too.
+        y: (n,) targets.
+        noise_std: σ, or None to infer it.
+        unpenalized: as for `bayes.fit`.
+        names: one for each column. By default those of the frame or the fit.
+        axes: three Axes to draw on. By default new ones.
+
+    Returns:
+        The Axes of the coefficients, of the evidence and of the error.
+
+    Example:
+        >>> import torchband as tb
+        >>> table = {"dose": [1, 2, 3, 4, 5], "signal": [3.1, 4.9, 7.2, 8.8, 11.1]}
+        >>> top, _, _ = tb.plot.regularizer_path(tb.bayes.regress(table, "signal"))
+        >>> top.get_title()
+        'The evidence is largest at κ = 0.0...'
     """
+    from torchband.bayes import TableFit
+    from torchband.bayes._gaussian import determined_statistics, warn_of_uneven_scales
     from torchband.bayes._path import along_strengths
     from torchband.bayes._posterior import coefficient_names
     from torchband.bayes._regression import checked_regression
+    from torchband.bayes._scoring import with_learnt_penalty
 
-    regression = checked_regression(
-        x, y, "evidence", unpenalized=unpenalized, noise_std=noise_std, noise_prior=None
-    )
+    ridge = None
+    if isinstance(x, TableFit):
+        if not (y is None and noise_std is None and unpenalized is None):
+            raise ValueError("y, noise_std and unpenalized must be left out beside a fit")
+        regression = with_learnt_penalty(x._regression)
+        statistics = x._gaussian.statistics
+        ridge = 1.0 if x._regression.given is None else x.regularizer
+    elif y is None:
+        raise TypeError("y must be given, unless x is a fit from bayes.regress")
+    else:
+        regression = checked_regression(
+            x, y, "evidence", unpenalized=unpenalized, noise_std=noise_std, noise_prior=None
+        )
+        statistics = determined_statistics(regression)
+        warn_of_uneven_scales(regression, statistics, stacklevel=2)
     if regression.y.ndim != 1:
         batch = tuple(regression.y.shape[:-1])
         raise ValueError(f"x and y must be of one problem, got a batch of shape {batch}")
     names = regression.feature_names if names is None else names
     labels = coefficient_names(names, regression.x.shape[-1])
-    path = along_strengths(regression)
+    path = along_strengths(regression, statistics)
 
     top, middle, bottom = _panels(axes)
     columns = array(regression.penalized).nonzero()[0]
@@ -57,14 +92,18 @@ def regularizer_path(
 
     prepared(middle, xscale="log", ylabel="Log evidence,\nless its best")
     log_evidence = array(path.log_evidence)
-    middle.plot(strengths, log_evidence, color=THEORY, label="evidence")
+    middle.plot(strengths, log_evidence, color=THEORY)
     depth = min(-log_evidence.min(), _EVIDENCE_SHOWN)
     middle.set_ylim(-1.05 * depth, 0.1 * depth)
 
     prepared(bottom, xscale="log", xlabel="Penalty κ", ylabel="Leave-one-out\nerror (RMS)")
     if path.error is not None:
         bottom.plot(strengths, array(path.error), color=THEORY, label="error")
+    if ridge:
+        for ax in top, middle, bottom:
+            ax.axvline(ridge, color="0.6", linestyle="--", label="ridge")
     _mark_learnt((top, middle, bottom), path)
+    legend(middle, loc="upper left", bbox_to_anchor=(1, 1))
     return top, middle, bottom
 
 
@@ -105,4 +144,4 @@ def _mark_learnt(axes: Sequence[Axes], path: "PenaltyPath") -> None:
         title = "The evidence is largest at κ = ∞, off to the right"
     axes[0].set_title(title)
     for ax in axes:
-        ax.axvline(chosen, color=THEORY, linestyle=":", label="_chosen")
+        ax.axvline(chosen, color=THEORY, linestyle=":", label="evidence")

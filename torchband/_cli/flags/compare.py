@@ -17,6 +17,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="the ridge penalty: 0 for none, or evidence to learn it from the data (default: 1)",
     )
     add(
+        "--standardize",
+        action=argparse.BooleanOptionalAction,
+        help="penalise each term as if it had an s.d. of 1, so that units do not matter "
+        "(default: with --regularizer evidence, and not with a number)",
+    )
+    add(
         "--likelihood",
         choices=("gaussian", "student-t"),
         default="gaussian",
@@ -29,6 +35,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         choices=("exact", "svi", "mean-field", "nuts"),
         help="repeatable: fits to show beside the exact one (default for student-t: nuts)",
     )
+    add("--drop-missing", action="store_true", help="leave out rows with an empty or NA cell")
+    add("--predict", metavar="FILE", help="a table of settings at which to predict the target")
     add("--seed", type=int, default=0, help="for svi and nuts (default: 0)")
     add("--out", type=Path, metavar="DIR", help="write PNG figures here")
 
