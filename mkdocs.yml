@@ -86,6 +86,8 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_signature_annotations: true
+            signature_crossrefs: true
             show_root_full_path: false
             show_root_heading: true
             show_source: false

@@ -11,6 +11,7 @@ import pytest
 import torch
 from matplotlib import pyplot
 
+import torchband as tb
 from torchband._cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -18,6 +19,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # A block of code, and the block of text right after it that shows its output, if there is one.
 BLOCK = re.compile(r"```(python|sh)\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
 COMMAND = re.compile(r"(?:^|bin/)torchband (.*)", re.MULTILINE)
+LENIENCY = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
 @pytest.fixture
@@ -32,8 +34,7 @@ def scratch(tmp_path, monkeypatch):
 
 def matches(shown, printed):
     """In what is shown, "..." stands for anything."""
-    leniency = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-    return doctest.OutputChecker().check_output(shown, printed, leniency)
+    return doctest.OutputChecker().check_output(shown, printed, LENIENCY)
 
 
 def headings(page):
@@ -60,6 +61,22 @@ def test_page(page, capsys):
         target = page.parent / file if file else page
         assert target.exists()
         assert not anchor or anchor in headings(target)
+
+
+def public_names():
+    for module in tb, tb.bayes, tb.plot, tb.theory:
+        for name in module.__all__:
+            yield pytest.param(getattr(module, name), id=f"{module.__name__}.{name}")
+
+
+@pytest.mark.usefixtures("scratch")
+@pytest.mark.parametrize("public", public_names())
+def test_a_public_name_has_an_example_that_runs(public):
+    runner = doctest.DocTestRunner(optionflags=LENIENCY)
+    for docstring in doctest.DocTestFinder().find(public, globs={}):
+        runner.run(docstring)
+    assert runner.tries
+    assert not runner.failures
 
 
 @pytest.mark.usefixtures("scratch")

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import tomllib
 from pathlib import Path
 
@@ -28,15 +29,33 @@ LAYERS = [
 ]
 
 
-def test_imports_point_one_way():
+def imports_by_module():
+    """What each module of the package imports from it, even for type checkers alone."""
     root = Path(tb.__file__).parent
+    paths = {}
+    for path in root.rglob("*.py"):
+        parts = path.relative_to(root.parent).with_suffix("").parts
+        paths[".".join(parts).removesuffix(".__init__")] = path
+    imports = {module: set() for module in paths if module != "torchband"}
+    for module, targets in imports.items():
+        for node in ast.walk(ast.parse(paths[module].read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                targets |= {alias.name for alias in node.names} & set(paths)
+            elif isinstance(node, ast.ImportFrom) and node.module in paths:
+                for alias in node.names:
+                    name = f"{node.module}.{alias.name}"
+                    targets.add(name if name in paths else node.module)
+    return imports
+
+
+def test_imports_point_one_way():
     rank = {name: index for index, layer in enumerate(LAYERS) for name in layer.split()}
-    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
-        own = rank[path.relative_to(root).parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchband"):
-                for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert rank.get(target, 0) <= own, f"{path} imports {target}"
+    imports = imports_by_module()
+    for module, targets in imports.items():
+        assert "torchband" not in targets, f"{module} imports the root"
+        for target in targets:
+            assert rank[target.split(".")[1]] <= rank[module.split(".")[1]], (module, target)
+    graphlib.TopologicalSorter(imports).prepare()  # raises for a cycle
 
 
 def test_importing_is_light_and_changes_no_global():

@@ -2,7 +2,17 @@
 
 
 class MisfitWarning(UserWarning):
-    """The rewards contradict what the stop rule assumes."""
+    """The rewards contradict what the stop rule assumes, or an answer that it has certified.
+
+    Example:
+        >>> import warnings
+        >>> import torchband as tb
+        >>> study = tb.Study({"page": ["old", "new"]}, "sale", epsilon=0.01)
+        >>> with warnings.catch_warnings(action="error", category=tb.MisfitWarning):
+        ...     study.tell({"page": ["old", "new"] * 5, "sale": [0, 1] * 5})
+        Traceback (most recent call last):
+        torchband._base.warnings.MisfitWarning: the results are all 0 or 1, ...
+    """
 
 
 BINARY_REWARDS = (

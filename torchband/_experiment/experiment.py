@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchband._actions.arms import action_set
-from torchband._base import checks, labelled
+from torchband._base import checks, labelled, storage
 from torchband._base.warnings import MisfitWarning
 from torchband._estimation import ellipsoid
 from torchband._estimation.ridge import Ridge, ridge_from, settings_of
-from torchband._experiment import diagnostics, inputs, saving, storage
+from torchband._experiment import diagnostics, inputs, saving
 from torchband._experiment.asking import Asker
 from torchband._experiment.history import History
 from torchband._experiment.inputs import CPU

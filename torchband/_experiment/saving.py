@@ -7,13 +7,13 @@ from typing import Any
 import torch
 
 from torchband._base import registry
+from torchband._base.storage import Format
 from torchband._estimation.reward_range import RewardRange
 from torchband._estimation.ridge import Ridge, ridge_from, settings_of, statistics_of
 from torchband._estimation.tally import Tally
 from torchband._experiment.history import History, UnlistedRows
 from torchband._experiment.pending import NO_ARM, Pending
 from torchband._experiment.progress import BUILTINS, Progress
-from torchband._experiment.storage import Format
 from torchband._stopping.protocol import Certificate
 
 FORMAT = Format("torchband.Experiment", version=2)

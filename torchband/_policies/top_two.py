@@ -27,6 +27,15 @@ class TopTwo(TallyPolicy):
     by more than ε. Of those two, the one whose mean is less certain is measured more often. Until
     the rule can tell arms apart, measurements are spread as widely as the features allow. Under
     any other rule it samples as for `ProbablyBest`.
+
+    Example:
+        >>> import torch
+        >>> import torchband as tb
+        >>> rule = tb.ProbablyBest(epsilon=0.1, delta=0.05)
+        >>> experiment = tb.Experiment(tb.TopTwo(), arms=torch.eye(3), stop=rule)
+        >>> actions = experiment.ask(3)
+        >>> sorted(experiment.arm)
+        [0, 1, 2]
     """
 
     def draws(self, dim: int) -> int:

@@ -28,13 +28,24 @@ class ModelFreeBest(Goal, Contested):
     """Stop when the answer is certified within ε of the best arm, for any means and any policy.
 
     It ignores the features, so every arm must be measured. The noise must be sub-Gaussian with a
-    known constant, or Gaussian with one unknown size, unless the rewards have `bounds`.
+    known constant, or Gaussian with one unknown size, unless the rewards have `bounds`. Each pair
+    of arms is judged by a mixture martingale, after Robbins, *Statistical methods related to the
+    law of the iterated logarithm* (1970).
 
     Args:
         epsilon: the reward that may be given up. It may be 0.
         delta: the chance of ever certifying a wrong answer.
         bounds: (low, high) for every reward, such as (0, 1) for conversions. Nothing else is
             then assumed of the noise, and `noise_std` plays no part.
+
+    Example:
+        >>> import torch
+        >>> import torchband as tb
+        >>> rule = tb.ModelFreeBest(epsilon=0.1, delta=0.05, bounds=(0, 1))
+        >>> experiment = tb.Experiment(tb.TopTwo(), arms=torch.eye(2), stop=rule)
+        >>> experiment.tell(torch.eye(2).repeat(20, 1), [0.1, 0.9] * 20)
+        >>> experiment.done, experiment.answer
+        (True, 1)
     """
 
     bounds: tuple[float, float] | None = field(default=None, kw_only=True)

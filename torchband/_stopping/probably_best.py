@@ -30,9 +30,10 @@ class ProbablyBest(Goal, Contested):
     """Stop when the posterior chance that some action beats the answer by over ε is at most δ.
 
     The answer is then wrong at most δ of the time on average over the prior, under any policy,
-    but not for every set of means. Among arms the means may depart from the linear model: arms
-    share strength where it fits, and are judged one by one where it does not. The noise is taken
-    to be Gaussian. With σ unknown and some misfit, the answer also needs four measurements.
+    but not for every set of means. Among arms the model has a random effect for each arm: an
+    arm's estimate is shrunk towards the linear model where that fits, and is its own average
+    where it does not. The noise is taken to be Gaussian. With σ unknown and some misfit, the
+    answer also needs four measurements.
 
     Args:
         epsilon: the reward that may be given up. Among arms it may be 0.
@@ -40,6 +41,14 @@ class ProbablyBest(Goal, Contested):
         prior_precision: the prior is θ ~ N(0, σ²/prior_precision·I), and flat at 0.
         misfit: the standard deviation, in units of σ, of each arm's departure from the linear
             model. None learns it, and 0 trusts the model. The unit ball has no misfit.
+
+    Example:
+        >>> import torch
+        >>> import torchband as tb
+        >>> world = tb.TableBandit(torch.eye(3), [0.0, 1.0, 3.0], noise_std=0.5)
+        >>> rule = tb.ProbablyBest(epsilon=0.2, delta=0.05)
+        >>> tb.simulate(world, tb.TopTwo(), stop=rule, rounds=100, trials=4).answer
+        tensor([2, 2, 2, 2])
     """
 
     prior_precision: float = field(default=0.0, kw_only=True)

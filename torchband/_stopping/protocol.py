@@ -43,6 +43,22 @@ class StopRule(ABC):
         epsilon: a trial stops once its accuracy is at most this.
         bounds: (low, high), to have every reward outside them refused; or None.
         reads_tally: set it to False if the rule never reads `evidence.tally`, which saves time.
+
+    Example:
+        >>> import torch
+        >>> import torchband as tb
+        >>> class TenEach(tb.StopRule):  # a fixed budget, which promises nothing
+        ...     epsilon = 0.0
+        ...
+        ...     def certify(self, evidence):
+        ...         counts, means, _ = evidence.tally
+        ...         return means.argmax(-1), torch.where(counts.amin(-1) < 10, torch.inf, 0.0)
+        ...
+        ...     def loss(self, answer, truth):
+        ...         return truth.regret(answer)
+        >>> world = tb.TableBandit(torch.eye(2), [0.0, 5.0])
+        >>> tb.simulate(world, tb.Uniform(), stop=TenEach(), rounds=100, trials=3).answer
+        tensor([1, 1, 1])
     """
 
     epsilon: float

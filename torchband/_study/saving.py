@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchband._experiment import storage
+from torchband._base import storage
 from torchband._factors.candidates import Candidates
 from torchband._factors.factors import encode
 from torchband._models.rows import Rows

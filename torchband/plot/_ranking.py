@@ -21,9 +21,27 @@ _LABEL_LINES = 2
 
 
 def ranking(study: "Study", top: int = TOP, *, ax: Axes | None = None) -> Axes:
-    """The `top` candidates: each mean with its 95% interval, and its chance of being the best.
+    """Draw the leading candidates: each mean with its 95% interval, and its chance of being best.
 
     A hollow mark is a candidate that has not been measured, and a dotted line has no bounds yet.
+
+    Args:
+        study: one that has been told at least one row.
+        top: how many candidates to draw.
+        ax: the Axes to draw on, or None for a new one.
+
+    Returns:
+        The Axes.
+
+    Raises:
+        ValueError: if the study has no rows.
+
+    Example:
+        >>> import torchband as tb
+        >>> study = tb.Study({"tin": ["clay", "glass"]}, "rise", epsilon=0.5)
+        >>> study.tell({"tin": ["clay", "glass"] * 2, "rise": [4.1, 6.2, 3.8, 5.9]})
+        >>> [label.get_text() for label in tb.plot.ranking(study).get_yticklabels()]
+        ['glass', 'clay']
     """
     from torchband._study.ranking import Objective
 
