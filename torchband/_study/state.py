@@ -104,7 +104,9 @@ class State:
         """Each row settles the oldest ask for its candidate and item."""
         told = self.told + len(rows)
         items = np.broadcast_to(NO_ITEM, len(rows)) if rows.items is None else rows.items
-        may_settle = np.isin(rows.candidates, self.pending[:, 0])
+        may_settle = np.isin(rows.candidates, self.pending[:, 0]) & np.isin(
+            items, self.pending[:, 1]
+        )
         settled = np.column_stack([rows.candidates[may_settle], items[may_settle]])
         return replace(
             self.without_asks(settled),

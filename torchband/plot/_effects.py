@@ -83,11 +83,13 @@ def effects(study: "Study", *, figure: Figure | None = None) -> Figure:
         _draw(prepared(ax, xlabel=plain(str(part.factor.name)), ylabel=target), part)
     better = "Lower" if study.minimize else "Higher"
     figure.suptitle(f"Each factor, with the others as in the leader. {better} is better.", size=11)
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(
+        list(entries.values()), list(entries), loc="outside lower center", ncols=4, frameon=False
+    )
     return figure
 
 
