@@ -1,5 +1,7 @@
 """Frames and labelled rows, as every function reads them."""
 
+import sqlite3
+from contextlib import closing
 from decimal import Decimal
 
 import numpy as np
@@ -145,3 +147,97 @@ def test_named_tuples_are_matched_by_their_fields():
     ridge = tb.Ridge(2, 0, feature_names=["salt", "sugar"]).update(rows, [5, 1])
     close(ridge.estimate, [5, 1])
     close(ridge(rows[0]), 5)
+
+
+class DatabaseRow(tuple):
+    """As SQLAlchemy's rows and named tuples are."""
+
+    _fields = ("b", "a")
+
+
+def sqlite_row():
+    with closing(sqlite3.connect(":memory:")) as connection:
+        connection.row_factory = sqlite3.Row
+        return connection.execute("select 0 as b, 1 as a").fetchone()
+
+
+def series(dtype):
+    return pd.Series([0.0, 1.0], pd.Index(["b", "a"], dtype=dtype))
+
+
+LABELLED_ROWS = {
+    "arrow index": lambda: series(pd.ArrowDtype(pa.string())),
+    "string index": lambda: series("string[pyarrow]"),
+    "category index": lambda: series("category"),
+    "record batch": lambda: pa.RecordBatch.from_pydict({"b": [0], "a": [1]}),
+    "sqlite": sqlite_row,
+    "fields": lambda: DatabaseRow([0, 1]),
+    "after a plain row": lambda: [np.array([1, 0]), series(object)],
+    "nested": lambda: [[{"b": 0, "a": 1}]],
+    "xarray": lambda: pytest.importorskip("xarray").DataArray([0, 1], {"term": ["b", "a"]}),
+}
+
+
+@pytest.mark.parametrize("kind", LABELLED_ROWS)
+def test_every_labelled_row_is_matched_by_name(kind):
+    row = LABELLED_ROWS[kind]()
+    assert labelled.column_names(row) == ("b", "a")
+    assert (read(row, ("a", "b")) @ torch.tensor([1.0, 100.0]).double() == 1).all()
+
+
+@pytest.mark.parametrize("labels", [[450, 600], [0.5, 1.5], pd.to_datetime(["2020", "2021"])])
+def test_labels_that_are_no_text_name_a_row_too(labels):
+    table = pd.DataFrame(np.eye(2), columns=labels)
+    ridge = tb.Ridge(2, 0).update(table.iloc[0], 1).update(table.iloc[1, ::-1], 100)
+    close(ridge(table.iloc[0, ::-1]), 1)
+    with pytest.raises(ValueError, match="unknown '7'"):
+        ridge(pd.Series([1, 0], [7, 8]))
+
+
+def test_a_named_tuple_with_other_fields_goes_by_position_aloud():
+    with pytest.warns(UserWarning, match="by position") as raised:
+        close(seasoned()(DatabaseRow([1, 0])), 5)
+    assert len(raised) == 1
+    table = pd.DataFrame({"salt": [1], "the sugar": [0]})
+    close(seasoned()(next(table.itertuples(index=False))), 5)
+
+
+@pytest.mark.parametrize(
+    "fit", [tb.ridge_estimate, tb.Ridge(1).update, tb.Experiment(tb.Uniform(), dim=1).tell]
+)
+def test_rows_whose_index_is_in_two_orders_are_paired_aloud(fit):
+    log = pd.DataFrame({"x": [1, 2, 3], "y": [3, 1, 2]}, index=[7, 8, 9])
+    fit(log[["x"]], log.y)
+    fit(log[["x"]], log.y.reset_index(drop=True))
+    with pytest.warns(UserWarning, match=r"y.loc\[x.index\]") as raised:
+        fit(log[["x"]], log.y.sort_values())
+    assert raised[0].filename == __file__
+
+
+def test_a_regularizers_rows_and_a_theta_are_matched_by_name():
+    penalty = pd.DataFrame([[1, 3], [2, 1]], index=["b", "a"], columns=["a", "b"])
+    close(tb.Ridge(2, penalty).regularizer, [[2, 1], [1, 3]])
+    arms = pd.DataFrame({"a": [1, 0, 0.9], "b": [0, 1, 0.3]})
+    named = tb.theory.best_arm_complexity(arms, {"b": 0, "a": 1})
+    close(named.weights, tb.theory.best_arm_complexity(arms, [1, 0]).weights)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda scalar: [1.0, scalar],
+        lambda scalar: (1, scalar),
+        lambda scalar: {"a": 1.0, "b": scalar},
+        lambda scalar: [[1.0, 2.0], [np.float32(1), scalar]],
+        lambda scalar: {"a": [1, 1], "b": [2.0, scalar]},
+        lambda scalar: [torch.ones(2), [1.0, scalar]],
+    ],
+)
+def test_a_list_may_hold_a_tensor_of_another_device_or_with_a_gradient(form):
+    prediction = tb.Ridge(2, device="meta")(form(torch.ones((), device="meta")))
+    assert prediction.is_meta
+    x = form(torch.ones((), device="meta"))
+    assert tb.Ridge(2, device="meta").update(x, prediction).count.is_meta
+    scalar = torch.tensor(2.0, requires_grad=True)
+    tb.Ridge(2, 0).update(torch.eye(2), [1, 100])(form(scalar)).sum().backward()
+    close(scalar.grad, 100)

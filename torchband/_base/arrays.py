@@ -21,15 +21,16 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if labelled.is_list_of_rows(value):
         rows = labelled.in_order(name, value, labelled.column_names(value))
         return _stack(name, [as_tensor(name, row) for row in rows], axis=0)
-    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
-        return as_tensor(name, _stack(name, list(value), axis=0))
+    if isinstance(value, list | tuple) and _holds_tensors(value):
+        # NumPy cannot read a tensor that is on another device, or that has a gradient.
+        parts = [_entry(name, entry) for entry in value]
+        is_mixed = not all(isinstance(entry, Tensor) for entry in value)
+        return as_tensor(name, _stack(name, _widened(parts) if is_mixed else parts, axis=0))
     columns = None if _is_series(value) else labelled.columns(value)
     if not columns:
         return from_numpy(as_array(name, value))
-    parts = [_column(name, label, column) for label, column in columns]
-    if not all(part.is_floating_point() or part.is_complex() for part in parts):
-        parts = [part.to(torch.promote_types(part.dtype, torch.float64)) for part in parts]
-    return _stack(name, parts, axis=-1)
+    parts = [_column(f"{name}[{label!r}]", column) for label, column in columns]
+    return _stack(name, _widened(parts), axis=-1)
 
 
 class Columns:
@@ -83,13 +84,33 @@ def shared_if_possible(array: np.ndarray) -> Tensor:
     return from_numpy(array)
 
 
-def _column(name: str, label: Any, column: Any) -> Tensor:
-    if isinstance(column, Tensor):
-        return column
-    name = f"{name}[{label!r}]"
-    if _is_missing(column) or isinstance(column, Decimal):
-        column = _number(name, column)
-    return from_numpy(as_array(name, column))
+def _holds_tensors(entries: list[Any] | tuple[Any, ...]) -> bool:
+    kinds = set(map(type, entries))
+    if any(issubclass(kind, Tensor) for kind in kinds):
+        return True
+    is_nested = any(issubclass(kind, list | tuple) for kind in kinds)
+    return is_nested and _holds_tensors(
+        [entry for row in entries if isinstance(row, list | tuple) for entry in row]
+    )
+
+
+def _entry(name: str, entry: Any) -> Tensor:
+    is_number = _is_missing(entry) or isinstance(entry, Decimal)
+    return as_tensor(name, _number(name, entry) if is_number else entry)
+
+
+def _column(name: str, column: Any) -> Tensor:
+    """A column of data is read by position, whatever the labels of its rows."""
+    is_array = hasattr(column, "shape") and not isinstance(column, Tensor)
+    return from_numpy(as_array(name, column)) if is_array else _entry(name, column)
+
+
+def _widened(parts: list[Tensor]) -> list[Tensor]:
+    """In float64 if any part holds integers, which float32 could round."""
+    if all(part.is_floating_point() or part.is_complex() for part in parts):
+        return parts
+    parts = [part.cpu() if part.is_mps else part for part in parts]
+    return [part.to(torch.promote_types(part.dtype, torch.float64)) for part in parts]
 
 
 def _number(name: str, entry: Any) -> float:
@@ -113,4 +134,8 @@ def _stack(name: str, parts: list[Tensor], axis: int) -> Tensor:
     if len(shapes) > 1:
         kind = "rows" if axis == 0 else "columns"
         raise ValueError(f"{name} must be rectangular, got {kind} of shapes {sorted(shapes)}")
+    if len({part.device for part in parts}) > 1:
+        # Numbers join the tensors on their device, unless it is Apple's, which has no float64.
+        device = next(part.device for part in parts if not part.is_cpu)
+        parts = [part.cpu() if device.type == "mps" else part.to(device) for part in parts]
     return torch.stack(parts, dim=axis)

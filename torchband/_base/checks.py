@@ -165,7 +165,10 @@ def regression_data(x: ArrayLike, y: ArrayLike) -> tuple[Tensor, Tensor]:
     device = next(iter(devices), None)
     if device is not None and device.type == "mps":
         device = torch.device("cpu")  # sums are made in float64, which Apple's GPUs lack
+    labelled.warn_of_reordered_rows(x=x, y=y)
     x, y = real_tensor("x", x, device=device), real_tensor("y", y, device=device)
+    if x.device != y.device:  # one of them came as a list of tensors
+        x, y = (x.to(y.device), y) if x.is_cpu else (x, y.to(x.device))
     if x.ndim < 2 or x.shape[-1] == 0:
         raise ValueError(
             f"x must have shape (*batch, n, d), got {tuple(x.shape)}; "

@@ -1,7 +1,11 @@
-"""Values whose columns have names: pandas, polars and Arrow frames, a pandas row, a dict."""
+"""Values whose entries have names: frames, labelled rows and arrays, dicts and named tuples."""
 
+import sys
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,17 +13,18 @@ from torch import Tensor
 
 _ARRAYS = (Tensor, np.ndarray)
 _UNLABELLED = (*_ARRAYS, np.generic, float, int, list, tuple, str, type(None))
+_PACKAGE = str(Path(__file__).parents[1])
 
 
 def column_names(value: Any) -> tuple[str, ...] | None:
     """The names of a frame's columns, or of a labelled row's entries, or of a list of such rows.
 
-    None for anything else, and for pandas' default labels 0, 1, 2, which only count the columns.
+    It is None for anything else, and for pandas' default labels 0, 1, 2, which only count.
     """
     if isinstance(value, _ARRAYS):
         return None
     if is_list_of_rows(value):
-        return column_names(value[0])
+        return next(filter(None, map(column_names, value)), None)
     labels = [label for label, _ in columns(value) or ()]
     is_default = all(type(label) is int and label == place for place, label in enumerate(labels))
     if not labels or (is_default and not isinstance(value, Mapping)):
@@ -34,12 +39,10 @@ def in_order(name: str, value: Any, names: Sequence[str] | None) -> Any:
     """
     if names is None or isinstance(value, _ARRAYS):
         return value
-    if _has_fields(value, names):
-        return [getattr(value, label) for label in names]
-    if is_list_of_rows(value) or (
-        isinstance(value, list) and value and _has_fields(value[0], names)
-    ):
+    if is_list_of_rows(value):
         return [in_order(name, row, names) for row in value]
+    if _is_named_tuple(value):
+        return _fields_in_order(name, value, names)
     labelled = columns(value) or []
     given = tuple(str(label) for label, _ in labelled)
     if given == tuple(names) or (set(given) != set(names) and column_names(value) is None):
@@ -63,29 +66,93 @@ def columns(value: Any) -> list[tuple[Any, Any]] | None:
     """Each label with its column, or with its entry for a row. None if `value` has no labels."""
     if isinstance(value, Mapping):
         return list(value.items())
+    if _is_named_tuple(value):
+        # `itertuples` makes up fields such as _1 for the labels that are no identifiers.
+        is_made_up = any(field.startswith("_") for field in value._fields)
+        return None if is_made_up else list(zip(value._fields, value, strict=True))
     if isinstance(value, _UNLABELLED):
         return None
     import narwhals
 
-    if narwhals.dependencies.is_pandas_like_dataframe(value):
+    dependencies = narwhals.dependencies
+    if dependencies.is_pandas_like_dataframe(value) or dependencies.is_pandas_like_series(value):
         return list(value.items())  # narwhals refuses the repeated labels that pandas allows
-    if narwhals.dependencies.is_pandas_like_series(value):
-        # A column of data has the numbers of its rows for labels.
-        return list(value.items()) if value.index.dtype.kind == "O" else None
     frame = narwhals.from_native(value, eager_only=True, pass_through=True)
-    if not isinstance(frame, narwhals.DataFrame):
-        return None
-    return [(column.name, column.to_numpy()) for column in frame.iter_columns()]
+    if isinstance(frame, narwhals.DataFrame):
+        return [(column.name, column.to_numpy()) for column in frame.iter_columns()]
+    return _columns_of_other_library(value)
 
 
 def is_list_of_rows(value: Any) -> bool:
-    """Whether `value` is a list of labelled rows, such as `frame.to_dict("records")`."""
-    return isinstance(value, list | tuple) and len(value) > 0 and columns(value[0]) is not None
+    """Whether `value` is a list that holds labelled rows, such as `frame.to_dict("records")`."""
+    if not isinstance(value, list | tuple) or _is_named_tuple(value):
+        return False
+    one_of_each_type = dict(zip(map(type, value), value, strict=True)).values()
+    return any(
+        _is_named_tuple(entry) or columns(entry) is not None or _is_nested(entry)
+        for entry in one_of_each_type
+    )
 
 
-def _has_fields(value: Any, names: Sequence[str]) -> bool:
-    """Whether a named tuple has just these names. Others may be made up, as by `itertuples`."""
-    return isinstance(value, tuple) and set(getattr(value, "_fields", ())) == set(names)
+def has_row_labels(value: Any) -> bool:
+    return not isinstance(value, _UNLABELLED) and hasattr(getattr(value, "index", None), "equals")
+
+
+def warn_of_reordered_rows(**values: Any) -> None:
+    """Rows are paired by position. That is likely a slip if pandas labels them in two orders."""
+    indexes = {name: value.index for name, value in values.items() if has_row_labels(value)}
+    for (first, index), (name, other) in pairwise(indexes.items()):
+        if len(other) == len(index) and not other.equals(index) and set(other) == set(index):
+            _warn(
+                f"{first} and {name} have the same index in different orders, and their rows are "
+                f"paired by position; pass {name}.loc[{first}.index] to pair them by label, or "
+                f"{name}.to_numpy() to keep this order"
+            )
+
+
+def _columns_of_other_library(value: Any) -> list[tuple[Any, Any]] | None:
+    if hasattr(value, "dims") and hasattr(value, "indexes") and hasattr(value, "isel"):  # xarray
+        axis = value.dims[-1] if isinstance(value.dims, tuple) and value.dims else None
+        labels = value.indexes.get(axis, ())
+        return [(label, value.values[..., place]) for place, label in enumerate(labels)] or None
+    # Such as Arrow's record batches, and the rows of a database.
+    labels = getattr(value, "column_names", None) or getattr(value, "_fields", None)
+    if labels is not None:
+        is_row = hasattr(value, "_fields")
+        return list(zip(labels, value if is_row else [value[key] for key in labels], strict=True))
+    if callable(getattr(value, "keys", None)):
+        return [(label, value[label]) for label in value.keys()]  # noqa: SIM118
+    return None
+
+
+def _is_nested(entry: Any) -> bool:
+    """Whether the first entry of a nested list is a labelled row, at any depth."""
+    return isinstance(entry, list | tuple) and is_list_of_rows(entry[:1])
+
+
+def _is_named_tuple(value: Any) -> bool:
+    return isinstance(value, tuple) and hasattr(value, "_fields")
+
+
+def _fields_in_order(name: str, value: Any, names: Sequence[str]) -> list[Any]:
+    """By name if the fields are the features. Otherwise by position, as any tuple."""
+    if set(value._fields) == set(names):
+        return [value[value._fields.index(label)] for label in names]
+    pairs = zip(value._fields, names, strict=False)
+    if len(value) == len(names) and any(f != n and not f.startswith("_") for f, n in pairs):
+        _warn(
+            f"{name} has the fields {list(value._fields)}, and is matched to the features "
+            f"{list(names)} by position; pass a dict to match by name, or a plain tuple"
+        )
+    return list(value)
+
+
+def _warn(message: str) -> None:
+    """Warn at the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def _require_same_names(name: str, given: Sequence[str], names: Sequence[str]) -> None:

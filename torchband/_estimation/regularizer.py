@@ -96,7 +96,13 @@ class Regularizer:
 def in_feature_order(value: checks.ArrayLike, names: tuple[str, ...] | None) -> Tensor:
     """W₀ as it was given, but in the order of `names` if it has names too. Gradients pass."""
     given = checks.real_tensor("regularizer", value)
-    order = labelled.positions("regularizer", labelled.column_names(value), names)
+    labels = labelled.column_names(value)
+    if labels is not None and given.ndim == 2 and labelled.has_row_labels(value):
+        # A frame's rows may be labelled in another order than its columns.
+        row_labels = labelled.column_names(value.T)
+        if set(row_labels or ()) == set(labels):
+            given = given[labelled.positions("regularizer", row_labels, labels) or slice(None)]
+    order = labelled.positions("regularizer", labels, names)
     if order is None:
         return given
     as_matrix(given, len(order))  # for its check of the shape

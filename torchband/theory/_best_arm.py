@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchband._actions.arms import Arms
 from torchband._actions.basis import greatest_volume
-from torchband._base import checks
+from torchband._base import checks, labelled
 from torchband._linalg.triangular import inverse, triangularize
 
 _TOLERANCE = 1e-7
@@ -40,6 +40,7 @@ def best_arm_complexity(
 ) -> Complexity:
     """T* and its weights, to seven digits, for Gaussian noise, arms (K, d) and θ (d,)."""
     actions = Arms(checks.arm_matrix(arms), torch.device("cpu"))
+    theta = labelled.in_order("theta", theta, labelled.column_names(arms))
     theta = checks.real_tensor("theta", theta, dtype=torch.float64).detach().cpu()
     if theta.shape != (actions.dim,):
         raise ValueError(f"theta must have shape ({actions.dim},), got {tuple(theta.shape)}")
