@@ -1,6 +1,7 @@
 """Where rounding or a fast path could change what `Ridge` says."""
 
 import sys
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -152,6 +153,22 @@ def test_compiling_changes_no_bit(randn, monkeypatch, dim):
         factors.append(row_by_row(tb.Ridge(dim), x, y).ridge_factor)
     assert givens.fastest_loop().signatures
     assert torch.equal(*factors)
+
+
+@pytest.mark.parametrize("fault", ["import", "compile"])
+def test_updates_go_on_when_numba_fails(randn, monkeypatch, fault):
+    def fail(*_):
+        raise EOFError("as an emptied cache index does")
+
+    if fault == "import":
+        monkeypatch.setitem(sys.modules, "numba", None)
+    else:
+        monkeypatch.setattr(pytest.importorskip("torchband._base.jit").Kernel, "prepare", fail)
+    monkeypatch.setattr(givens, "fastest_loop", cache(givens.fastest_loop.__wrapped__))
+    monkeypatch.setattr(givens.add_rows_in_place, "rotations", 0)
+    x, y = randn(2000, 5), randn(2000)
+    close(row_by_row(tb.Ridge(5), x, y).estimate, tb.ridge_estimate(x, y))
+    assert givens.fastest_loop.cache_info().hits
 
 
 def test_a_short_script_loads_neither_numba_nor_a_frame_library():

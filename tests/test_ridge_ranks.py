@@ -38,6 +38,13 @@ def repeated_reductions_equal_one_at_the_end(rank):
             close(getattr(often, key), getattr(copy.deepcopy(once).all_reduce(), key))
 
 
+def each_problems_shared_rows_age_as_on_its_busiest_rank(rank):
+    ridge = tb.Ridge(1, 0, batch_shape=2, forgetting=0.5).update([1.0], [0, 0]).all_reduce()
+    ridge.update([1.0], 6.0, index=rank).all_reduce()
+    assert ridge.count.tolist() == [3, 3]
+    close(ridge.estimate, [[3], [3]])  # two zeros at half weight, and one 6
+
+
 def a_checkpoint_remembers_what_is_shared(rank):
     checkpoint = [tb.Ridge(1, 0).update({"a": 1}, 4 * rank).all_reduce().state_dict()]
     dist.broadcast_object_list(checkpoint)
@@ -86,6 +93,7 @@ def worker(rank, meeting_place):
     dist.init_process_group("gloo", f"file://{meeting_place}", patience, world_size=2, rank=rank)
     repeated_reductions_count_each_row_once(rank)
     repeated_reductions_equal_one_at_the_end(rank)
+    each_problems_shared_rows_age_as_on_its_busiest_rank(rank)
     a_checkpoint_remembers_what_is_shared(rank)
     groups_are_joined_once_or_refused(rank)
     a_wrapper_leaves_each_rank_its_rows(rank, early)

@@ -1,12 +1,14 @@
 """How a `Ridge` keeps its state through whatever torch does to a module.
 
 All state is in buffers, and nothing derived from them is cached, so code that writes to buffers,
-such as weight averaging, takes effect. Each update replaces the buffers with new tensors, so a
-tensor that was handed out never changes.
+such as weight averaging, takes effect. A tensor that was handed out never changes: an update
+replaces the buffers with new tensors. An update with an index writes in place, so as not to copy
+the other problems, but only to copies that it made itself and that nobody has been given since.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any, Self
 
 import torch
@@ -23,12 +25,14 @@ ordinary_tensors = torch.inference_mode(False)
 _UNSHARED = {
     field: f"unshared_{field}" for field in SufficientStatistics._fields if field != "ridge_factor"
 }
+_STATISTICS = itemgetter(*SufficientStatistics._fields)
 
 
 class StatisticsModule(nn.Module):
     """A `SufficientStatistics` in float64, with its settings and its record of `all_reduce`."""
 
     _buffers: dict[str, Tensor]  # type: ignore[assignment]  # none of them is None
+    _may_overwrite = False
 
     @ordinary_tensors
     def __init__(self, settings: Settings, device: torch.device) -> None:
@@ -65,8 +69,20 @@ class StatisticsModule(nn.Module):
 
     @property
     def _statistics(self) -> SufficientStatistics:
-        state = self._state
-        return SufficientStatistics(*[state[field] for field in SufficientStatistics._fields])
+        self._lend()
+        return SufficientStatistics._make(_STATISTICS(self._state))
+
+    def _lend(self) -> None:
+        """Note that others may now hold the buffers."""
+        if self._may_overwrite:
+            self._may_overwrite = False
+
+    def _writable_statistics(self) -> SufficientStatistics:
+        """The buffers, after replacing them with copies if others may hold them."""
+        if not self._may_overwrite or self._kept is not None:
+            self._store(self._statistics.clone())
+            self._may_overwrite = True
+        return SufficientStatistics._make(_STATISTICS(self._buffers))
 
     @property
     def _unshared(self) -> SufficientStatistics:
@@ -77,11 +93,11 @@ class StatisticsModule(nn.Module):
     def _store(
         self, statistics: SufficientStatistics, unshared: SufficientStatistics | None = None
     ) -> None:
-        self._replace(statistics._asdict())
+        self._replace(zip(statistics._fields, statistics, strict=True))
         if unshared is not None:
-            self._replace({key: getattr(unshared, field) for field, key in _UNSHARED.items()})
+            self._replace((key, getattr(unshared, field)) for field, key in _UNSHARED.items())
 
-    def _replace(self, buffers: dict[str, Tensor]) -> None:
+    def _replace(self, buffers: Iterable[tuple[str, Tensor]]) -> None:
         if self._kept is not None:
             self._buffers.update(self._state)
             self._kept = None
@@ -139,6 +155,7 @@ class StatisticsModule(nn.Module):
 @ordinary_tensors
 def _before_saving(module: StatisticsModule, *_: Any) -> None:
     module._reclaim()
+    module._lend()
     # safetensors takes no other layout.
     module._buffers.update({key: buffer.contiguous() for key, buffer in module._buffers.items()})
 
@@ -168,6 +185,7 @@ def _before_loading(module: StatisticsModule, state: dict[str, Any], prefix: str
 @ordinary_tensors
 def _after_loading(module: StatisticsModule, *_: Any) -> None:
     module._reclaim()
+    module._lend()
     reduction = module._buffers["reduction"]
     module._has_reduced = not checks.holds(reduction == 0)
     module._buffers["owner"] = reduction.new_zeros(())  # with assign=True the device may be new

@@ -28,7 +28,7 @@ class _Report(NamedTuple):
     settings: dict[str, Any]
     feature_names: tuple[str, ...] | None
     reduction: Reduction
-    unshared_rows: int
+    unshared_rows: Tensor
     new_mark: int
 
 
@@ -44,7 +44,7 @@ def reduced(
     `unshared` holds the rows of `whole` that came after the last `all_reduce`.
     """
     new_mark = 1 + secrets.randbits(_MARK_BITS)
-    unshared_rows = int(unshared.count.max())
+    unshared_rows = unshared.count.cpu()
     own = _Report(settings.shared(), settings.feature_names, reduction, unshared_rows, new_mark)
     reports: list[Any] = [None] * dist.get_world_size(group)
     device = whole.count.device
@@ -55,7 +55,10 @@ def reduced(
         settings.require_same(f"the estimator on rank {rank}", report.settings)
     names = _common_names(reports)
     next_reduction = _next_reduction(reports)
-    sent = whole if _sends_whole(dist.get_rank(group), reports) else unshared
+    sends_whole = _sends_whole(dist.get_rank(group), reports).to(device)
+    sent = SufficientStatistics(
+        *(_where(sends_whole, *pair) for pair in zip(whole, unshared, strict=True))
+    )
     first, *others = _gathered(sent, len(reports), group)
     return first.merged(others, settings.regularizer), next_reduction, names
 
@@ -83,13 +86,18 @@ def _next_reduction(reports: list[_Report]) -> Reduction:
     return Reduction(mark, _SEVERAL)
 
 
-def _sends_whole(rank: int, reports: list[_Report]) -> bool:
-    """Of ranks that share rows, one sends them: the one on which they have aged the most."""
+def _sends_whole(rank: int, reports: list[_Report]) -> Tensor:
+    """(*batch,). Of ranks that share rows, the one on which they have aged the most sends them."""
     reduction = reports[rank].reduction
-    if not reduction.latest:
-        return True
-    peers = [peer for peer, report in enumerate(reports) if report.reduction == reduction]
-    return rank == max(peers, key=lambda peer: reports[peer].unshared_rows)
+    peers = [rank]
+    if reduction.latest:
+        peers = [peer for peer, report in enumerate(reports) if report.reduction == reduction]
+    ages = torch.stack([reports[peer].unshared_rows for peer in peers])
+    return ages.argmax(0) == peers.index(rank)
+
+
+def _where(problems: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    return chosen.where(problems.view(problems.shape + (1,) * (chosen.ndim - problems.ndim)), other)
 
 
 def _gathered(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torchband._base import checks, labelled
 from torchband._base.tracing import uncompiled
 from torchband._estimation import ellipsoid, one_row, ranks
 from torchband._estimation.confidence import confidence_set
+from torchband._estimation.indexed import update_in_place
 from torchband._estimation.module import StatisticsModule, ordinary_tensors
 from torchband._estimation.regularizer import Regularizer, in_feature_order
 from torchband._estimation.settings import Settings, checked_forgetting, checked_names
@@ -62,19 +63,30 @@ class Ridge(StatisticsModule):
         super().__init__(settings, checks.available_device(device))
 
     def update(
-        self, x: checks.ArrayLike, y: checks.ArrayLike, weight: checks.ArrayLike | None = None
+        self,
+        x: checks.ArrayLike,
+        y: checks.ArrayLike,
+        weight: checks.ArrayLike | None = None,
+        *,
+        index: checks.ArrayLike | None = None,
     ) -> Self:
-        """Add one row, in O(d²), or n rows. A refused update changes nothing.
+        """Add one row, in O(d²), or n rows, and return this estimator.
 
         Args:
             x: (*batch, d) or (d,) for one row; (*batch, n, d) or (n, d) for n rows.
             y: (*batch,) for one row; (*batch, n) for n rows.
             weight: what each squared error is multiplied by; a number, or shaped like `y`.
+            index: (n,), the problem that each row goes to, or one integer for all rows. x and y
+                then have no batch axes, and no other problem changes or ages. For a batch with
+                k > 1 axes it is (n, k) or (k,).
+
+        Raises:
+            ValueError: if a shape, a name or a value is wrong. Nothing has then changed.
         """
         if torch.compiler.is_compiling() or torch.is_inference_mode_enabled():
-            uncompiled(ordinary_tensors(self._update))(x, y, weight)
+            uncompiled(ordinary_tensors(self._update))(x, y, weight, index)
         else:
-            self._update(x, y, weight)
+            self._update(x, y, weight, index)
         return self
 
     @ordinary_tensors
@@ -114,7 +126,7 @@ class Ridge(StatisticsModule):
     @property
     def count(self) -> Tensor:
         """(*batch,): the rows seen."""
-        return self._state["count"]
+        return self._state["count"].clone()
 
     @property
     def estimate(self) -> Tensor:
@@ -146,7 +158,7 @@ class Ridge(StatisticsModule):
         """⟨x, θ̂⟩: (*batch, n) for x (*batch, n, d) or (n, d), and (*batch,) for x (d,)."""
         x = labelled.in_order("x", x, self._settings.feature_names)
         factor = self._determined_factor()
-        if not self.batch_shape and self._result_device is None:
+        if self._result_device is None:
             prediction = one_row.prediction(factor, x, self._settings.dtype)
             if prediction is not None:
                 return prediction
@@ -154,8 +166,15 @@ class Ridge(StatisticsModule):
 
     def width(self, x: checks.ArrayLike) -> Tensor:
         """√(xᵀW⁻¹x), with the shapes of the prediction."""
-        x = labelled.in_order("x", x, self.feature_names)
-        return self._result(ellipsoid.width(self._determined_factor()[..., :-1, :-1], x))
+        x = labelled.in_order("x", x, self._settings.feature_names)
+        factor = self._determined_factor()
+        if self._result_device is None:
+            width = one_row.width(factor, x, self._settings.dtype)
+            if width is not None:
+                return width
+        if torch.is_grad_enabled() and getattr(x, "requires_grad", True):
+            self._lend()  # autograd keeps the factor for the backward pass
+        return self._result(ellipsoid.width(factor[..., :-1, :-1], x))
 
     def confidence_set(
         self,
@@ -199,13 +218,22 @@ class Ridge(StatisticsModule):
     def _regularizer(self) -> Regularizer:
         return self._settings.regularizer
 
-    def _update(
-        self, x: checks.ArrayLike, y: checks.ArrayLike, weight: checks.ArrayLike | None
-    ) -> None:
+    def _update(self, x: Any, y: Any, weight: Any, index: Any) -> None:
         settings = self._settings
         x = labelled.in_order("x", x, settings.feature_names)
-        statistics = updated(self._statistics, settings, x, y, weight)
-        unshared = updated(self._unshared, settings, x, y, weight) if self._has_reduced else None
+        if labelled.has_row_labels(x):
+            labelled.warn_of_reordered_rows(x=x, y=y, weight=weight, index=index)
+        unshared = None
+        if index is None:
+            statistics = updated(self._statistics, settings, x, y, weight)
+            if self._has_reduced:
+                unshared = updated(self._unshared, settings, x, y, weight)
+        else:
+            if self._has_reduced:
+                unshared = self._unshared.clone()
+                update_in_place(unshared, settings, x, y, weight, index)
+            statistics = self._writable_statistics()
+            update_in_place(statistics, settings, x, y, weight, index)
         self._store(statistics, unshared)
         if settings.feature_names is None and (names := labelled.column_names(x)):
             self._settings = settings.named(names)
@@ -245,5 +273,5 @@ def ridge_from(statistics: SufficientStatistics, settings: Settings) -> Ridge:
     """A new estimator on the CPU, with a copy of `statistics`."""
     ridge = Ridge(settings.dim, batch_shape=settings.batch_shape, device="cpu")
     ridge._settings = settings
-    ridge._store(SufficientStatistics(*map(torch.clone, statistics)))
+    ridge._store(statistics.clone())
     return ridge

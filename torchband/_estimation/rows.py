@@ -38,6 +38,11 @@ class Chunk(NamedTuple):
             return self.x, self.y
         return self.x * scale.unsqueeze(-1), self.y * scale.unsqueeze(-1)
 
+    def of_first_problem(self) -> "Chunk":
+        """With the x (k, d) and the weights (k,) of the first problem, and the y of all."""
+        first = (0,) * (self.y.ndim - 2)
+        return Chunk(self.x[first], self.y, None if self.weight is None else self.weight[first])
+
 
 @dataclass(frozen=True)
 class NewRows:
@@ -73,19 +78,29 @@ class NewRows:
         """The number of rows, n."""
         return self.y.shape[-1] if self._has_row_axis else 1
 
+    @property
+    def are_shared(self) -> bool:
+        """Whether the batch has several problems, which differ in their targets alone."""
+        is_x_shared = _is_shared(self.x, own_axes=1 + self._has_row_axis)
+        is_weight_shared = self.weight is None or _is_shared(self.weight, self._has_row_axis)
+        return math.prod(self.batch) > 1 and is_x_shared and is_weight_shared
+
     def chunks(self, device: torch.device) -> Iterator[Chunk]:
         """The rows in turn, oldest first, so that memory does not grow with their number."""
         columns = self.x.shape[-1] + 1
         step = rows_per_step(columns, _ENTRIES_IN_A_CHUNK // max(math.prod(self.batch), 1))
         for start in range(0, self.size, step):
-            shape = (*self.batch, min(step, self.size - start))
-            part = slice(start, start + step) if self._has_row_axis else None
-            x = _widened("x", _take(self.x, (..., part, slice(None))), device)
-            y = _widened("y", _take(self.y, (..., part)), device)
-            weight = None
-            if self.weight is not None:
-                weight = _widened("weight", _take(self.weight, (..., part)), device).expand(shape)
-            yield Chunk(x.expand(*shape, -1), y.expand(shape).unsqueeze(-1), weight)
+            yield self.chunk(start, min(step, self.size - start), device)
+
+    def chunk(self, start: int, size: int, device: torch.device) -> Chunk:
+        part = slice(start, start + size) if self._has_row_axis else None
+        x = _widened("x", _take(self.x, (..., part, slice(None))), device)
+        y = _widened("y", _take(self.y, (..., part)), device)
+        shape = (*self.batch, size)
+        weight = None
+        if self.weight is not None:
+            weight = _widened("weight", _take(self.weight, (..., part)), device).expand(shape)
+        return Chunk(x.expand(*shape, -1), y.expand(shape).unsqueeze(-1), weight)
 
     @property
     def _has_row_axis(self) -> bool:
@@ -130,6 +145,13 @@ def _require_shape(
     raise ValueError(f"{name} must have shape {wanted} {context}, got {shape}")
 
 
+def _is_shared(values: Values, own_axes: int) -> bool:
+    """Whether every batch axis is missing, has one entry, or was made by `expand`."""
+    steps = values.stride() if isinstance(values, Tensor) else getattr(values, "strides", ())
+    batch_axes = range(len(values.shape) - own_axes)
+    return all(values.shape[axis] == 1 or 0 in steps[axis : axis + 1] for axis in batch_axes)
+
+
 def _take(values: Values, index: tuple[object, ...]) -> Tensor | np.ndarray:
     """`values[index]`, where a lone number stands for all rows."""
     return values[index] if values.shape else values[...]  # type: ignore[index]
@@ -138,4 +160,6 @@ def _take(values: Values, index: tuple[object, ...]) -> Tensor | np.ndarray:
 def _widened(name: str, values: Tensor | np.ndarray, device: torch.device) -> Tensor:
     if isinstance(values, np.ndarray):
         values = arrays.shared_if_possible(values)
+    # An expanded axis is cut to one entry, since a conversion would copy every repeat.
+    values = values[tuple(slice(None if step else 1) for step in values.stride()[:-1])]
     return checks.unchecked_tensor(name, values, dtype=torch.float64).detach().to(device)

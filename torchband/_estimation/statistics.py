@@ -10,7 +10,7 @@ from torchband._base import checks
 from torchband._base.tracing import unmapped
 from torchband._estimation.regularizer import Regularizer
 from torchband._estimation.rows import Chunk, NewRows
-from torchband._linalg.blocks import with_block
+from torchband._linalg.blocks import with_block, with_shared_block
 from torchband._linalg.triangular import add_row, has_full_rank, relative_rounding, triangularize
 
 Number = TypeVar("Number", float, Tensor)
@@ -53,14 +53,15 @@ class SufficientStatistics(NamedTuple):
         """After more rows, oldest first, in float64. A bad value leaves the factors not finite."""
         if rows.size == 0:
             return self
+        are_shared = rows.size > 1 and self.count.is_cpu and rows.are_shared
         statistics = self
         for chunk in rows.chunks(self.count.device):
-            data = _data_factor_after(statistics.data_factor, chunk, forgetting)
+            data = _data_factor_after(statistics.data_factor, chunk, forgetting, are_shared)
             statistics = statistics._counted(chunk)._replace(data_factor=data)
         if rows.size == 1 and forgetting == 1:
             ridge = add_row(self.ridge_factor, torch.cat(chunk.scaled(), dim=-1).squeeze(-2))
             return statistics._replace(ridge_factor=ridge)
-        return statistics._regularized(regularizer)
+        return statistics._regularized(regularizer, are_shared)
 
     def merged(
         self, others: Iterable["SufficientStatistics"], regularizer: Regularizer
@@ -76,6 +77,11 @@ class SufficientStatistics(NamedTuple):
                 max_weight=torch.maximum(statistics.max_weight, other.max_weight),
             )
         return statistics._regularized(regularizer)
+
+    def clone(self) -> "SufficientStatistics":
+        return SufficientStatistics(
+            *(part.clone(memory_format=torch.contiguous_format) for part in self)
+        )
 
     def to(self, dtype: torch.dtype) -> "SufficientStatistics":
         if dtype == self.data_factor.dtype:
@@ -144,10 +150,15 @@ class SufficientStatistics(NamedTuple):
             max_weight=torch.maximum(self.max_weight, weight.amax(-1)),
         )
 
-    def _regularized(self, regularizer: Regularizer) -> "SufficientStatistics":
+    def _regularized(
+        self, regularizer: Regularizer, are_shared: bool = False
+    ) -> "SufficientStatistics":
         data = self.data_factor
-        ridge = with_block(data, regularizer.rows(data)) if regularizer.rank else data.clone()
-        return self._replace(ridge_factor=ridge)
+        if not regularizer.rank:
+            return self._replace(ridge_factor=data.clone())
+        add_rows = with_shared_block if are_shared else with_block
+        x, y = regularizer.rows(data).tensor_split([-1], dim=-1)
+        return self._replace(ridge_factor=add_rows(data, x, y))
 
 
 def rounding_allowance(size: Number, count: Number, columns: int, dtype: torch.dtype) -> Number:
@@ -171,17 +182,18 @@ def sufficient_statistics(
     return statistics.to(dtype or y.dtype)
 
 
-def _data_factor_after(data: Tensor, chunk: Chunk, forgetting: float) -> Tensor:
+def _data_factor_after(data: Tensor, chunk: Chunk, forgetting: float, are_shared: bool) -> Tensor:
     size = chunk.y.shape[-2]
-    parts = chunk.scaled(forgetting)
     if forgetting < 1:
         data = data * forgetting ** (size / 2)
     if size == 1:
-        data = add_row(data, torch.cat(parts, dim=-1).squeeze(-2))
+        data = add_row(data, torch.cat(chunk.scaled(forgetting), dim=-1).squeeze(-2))
     elif forgetting == 1 and _is_whole_small_table(data, chunk):
-        data = triangularize(data, torch.cat(parts, dim=-1))
+        data = triangularize(data, torch.cat(chunk.scaled(), dim=-1))
+    elif are_shared:
+        data = with_shared_block(data, *chunk.of_first_problem().scaled(forgetting))
     else:
-        data = with_block(data, *parts)
+        data = with_block(data, *chunk.scaled(forgetting))
     if forgetting < 1:
         data = data.masked_fill(data.abs().amax(-2, keepdim=True) < _FORGOTTEN, 0)
     return data

@@ -33,6 +33,36 @@ def with_block(factor: Tensor, *parts: Tensor) -> Tensor:
     return _gram_schmidt(fit_for_batched_qr(torch.cat([factor, rows], dim=-2)))
 
 
+def with_shared_block(factor: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """`with_block` for problems that share the rows x (n, d), with their own targets (..., n, 1).
+
+    x is factorised once, and its reflections are applied to all the targets together.
+    """
+    dim = x.shape[-1]
+    factors = factor.reshape(-1, dim + 1, dim + 1)
+    designs = factors[:, :dim, :dim]
+    if not torch.equal(designs, designs[:1].expand_as(designs)):
+        # The earlier rows differ, so each problem needs a QR, but of d + 1 rows in place of n.
+        if len(x) <= dim + 1:
+            return with_block(factor, x.expand(*y.shape[:-1], dim), y)
+        return with_block(factor, with_shared_block(torch.zeros_like(factor), x, y))
+    new_targets = y.expand(*factor.shape[:-2], -1, 1).reshape(len(factors), -1)
+    # The targets end with each problem's earlier residual, in a row whose features are zero.
+    rows = torch.cat([x.new_zeros(dim, dim), designs[0], x, x.new_zeros(1, dim)])
+    earlier = factors[:, :, dim]
+    zeros = torch.zeros_like(earlier[:, :dim])
+    targets = torch.cat([zeros, earlier[:, :dim], new_targets, earlier[:, dim:]], dim=1)
+    reflections, scales = torch.geqrf(rows)
+    reflected = torch.ormqr(reflections, scales, targets.T, transpose=True).T
+    signs = 1 - 2 * (reflections.diagonal() < 0).to(x.dtype)
+    result = factor.new_empty(factors.shape)
+    result[:, :dim, :dim] = (reflections[:dim] * signs.unsqueeze(-1)).triu()
+    result[:, dim, :dim] = 0
+    result[:, :dim, dim] = reflected[:, :dim] * signs
+    result[:, dim, dim] = _norms(reflected[:, dim:])
+    return result.view(factor.shape)
+
+
 def rows_per_step(columns: int, entries: int) -> int:
     """How many rows to take at a time, to hold about so many entries of each problem."""
     return max(entries // columns, _LEAST_ROWS_PER_COLUMN * columns)
@@ -54,6 +84,12 @@ def upper_factor(rows: Tensor) -> Tensor:
     """R of the QR of at least as many rows as columns, with a non-negative diagonal."""
     factor = torch.linalg.qr(rows, mode="r").R
     return torch.where(factor.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) < 0, -factor, factor)
+
+
+def _norms(rows: Tensor) -> Tensor:
+    """The norm of each row, even where the squares of its entries would overflow."""
+    largest = rows.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
+    return torch.linalg.vector_norm(rows / largest, dim=-1) * largest.squeeze(-1)
 
 
 def _gram_schmidt(rows: Tensor) -> Tensor:
