@@ -129,7 +129,8 @@ def test_accuracy_falls_from_infinity_and_done_stays_done():
         play(experiment, 3, THETA)
     answer = experiment.answer
     assert (answer - THETA).square().sum() <= experiment.accuracy <= 0.5
-    experiment.tell([1, 0, 0], 1e3)
+    with pytest.warns(tb.MisfitWarning, match="contradict"):
+        experiment.tell([1, 0, 0], 1e3)
     assert experiment.done
     assert torch.equal(experiment.answer, answer)
 

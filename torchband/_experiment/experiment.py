@@ -1,8 +1,9 @@
 """Ask what to measure, tell what was measured, and learn when to stop."""
 
 import os
+import threading
 import warnings
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -19,7 +20,7 @@ from torchband._experiment.history import History
 from torchband._experiment.inputs import CPU
 from torchband._experiment.matching import ArmMatcher
 from torchband._experiment.pending import NO_ARM, Pending
-from torchband._experiment.progress import Progress
+from torchband._experiment.state import ExperimentState
 from torchband._linalg.triangular import least_squares
 from torchband._policies.protocol import Policy, check_policy, needs_tally
 from torchband._stopping.protocol import (
@@ -71,6 +72,7 @@ class Experiment:
             noise_std = checks.non_negative("noise_std", noise_std)
         check_policy(policy, actions.dim)
         check_stop(stop, Setting(actions, noise_std))
+        self._lock = threading.RLock()
         self._stop = stop
         self._asker = Asker(policy, stop, checks.integer("seed", seed, minimum=0))
         self._matcher = None if self._arms is None else ArmMatcher(self._arms)
@@ -78,10 +80,10 @@ class Experiment:
         settings = settings_of(Ridge(actions.dim, regularizer, feature_names=names, device=CPU))
         settings.regularizer.require_definite("in an experiment, whose first ask needs W⁻¹")
         history = History.empty(actions, settings, noise_std, needs_tally(policy, stop))
-        progress = Progress(history, Pending.none(actions.dim))
+        state = ExperimentState(history, Pending.none(actions.dim))
         if actions.arm_count:
-            progress = self._asker.started(progress, actions)
-        self._progress = progress.reviewed(stop)
+            state = self._asker.started(state, actions)
+        self._state = state.reviewed(stop)
 
     def ask(self, n: int | None = None, *, arms: checks.ArrayLike | None = None) -> Tensor:
         """The next action (d,), or the next n actions (n, d).
@@ -92,20 +94,17 @@ class Experiment:
                 experiment's own action set.
         """
         count = 1 if n is None else checks.integer("n", n)
-        history = self._history
-        actions = history.actions
-        if arms is not None:
-            vectors = inputs.arm_vectors(arms, history)
-            inputs.require_in_span("arms", vectors.numpy(), history, self._stop)
-            actions = action_set(actions.dim, vectors, CPU)
-        choices, progress = self._asker.ask(self._progress, actions, count)
-        asked = torch.from_numpy(progress.pending.vectors[-count:].copy())
-        if n is None:
-            choices, asked = choices[0], asked[0]
-        self._progress = progress._replace(
-            history=history.named(labelled.column_names(arms)),
-            last_arms=choices if actions.arm_count else None,
-        )
+        with self._lock:
+            history = self._history
+            actions = history.actions if arms is None else inputs.offered(arms, history, self._stop)
+            choices, state = self._asker.ask(self._state, actions, count)
+            asked = torch.from_numpy(state.pending.vectors[-count:].copy())
+            if n is None:
+                choices, asked = choices[0], asked[0]
+            self._state = state._replace(
+                history=history.named(labelled.column_names(arms)),
+                last_arms=choices if actions.arm_count else None,
+            )
         return asked
 
     def tell(
@@ -121,16 +120,12 @@ class Experiment:
             arm: which arm each row is, or -1 for none; it then settles only an ask for that arm.
                 Needed only to tell apart arms with equal features.
         """
-        progress = self._progress
-        rows, rewards = inputs.measurements(x, y, progress.history, self._stop)
-        arms = self._arms_of(rows, arm)
-        rows = rows.astype(np.float64, copy=False)
-        history = progress.history.with_rows(rows, rewards, arms).named(labelled.column_names(x))
-        pending = progress.pending
-        pending = pending.without_nearest(rows) if arm is None else pending.without_arms(arms)
-        progress = progress._replace(history=history, pending=pending).reviewed(self._stop)
-        concerns = diagnostics.new_concerns(history, self._stop, progress.warned)
-        self._progress = progress._replace(warned=(*progress.warned, *concerns))
+        labelled.warn_of_reordered_rows(x=x, y=y, arm=arm)
+        with self._lock:
+            before = self._state
+            after = self._told(before, x, y, arm).reviewed(self._stop)
+            concerns = diagnostics.new_concerns(before, after, self._stop, self._asker.seed)
+            self._state = after._replace(warned=(*after.warned, *concerns))
         # This comes last, so that a warning which is raised as an error loses nothing.
         for message in concerns.values():
             warnings.warn(message, MisfitWarning, stacklevel=2)
@@ -144,18 +139,19 @@ class Experiment:
         """
         if x is not None and arm is not None:
             raise ValueError("cancel takes x or arm, got both")
-        pending = self._progress.pending
-        if arm is not None:
-            pending = pending.without_arms(self._required_matcher().checked_indices(arm))
-        else:
-            rows = pending.vectors if x is None else inputs.cancelled_rows(x, self._history)
-            pending = pending.without_nearest(rows)
-        self._progress = self._progress._replace(pending=pending)
+        with self._lock:
+            pending = self._state.pending
+            if arm is not None:
+                pending = pending.without_arms(self._required_matcher().checked_indices(arm))
+            else:
+                rows = pending.vectors if x is None else inputs.cancelled_rows(x, self._history)
+                pending = pending.without_nearest(rows)
+            self._state = self._state._replace(pending=pending)
 
     @property
     def done(self) -> bool:
         """Whether the stop rule has certified `answer`. Once true, it stays true."""
-        return self._progress.is_done(self._stop)
+        return self._state.is_done(self._stop)
 
     @property
     def answer(self) -> Tensor | int:
@@ -181,12 +177,12 @@ class Experiment:
     @property
     def pending(self) -> Tensor:
         """(n, d): the actions that were asked for and have no reward yet."""
-        return torch.from_numpy(self._progress.pending.vectors.copy())
+        return torch.from_numpy(self._state.pending.vectors.copy())
 
     @property
     def arm(self) -> int | list[int] | None:
         """Which arm the last `ask` chose: a list after `ask(n)`, and None on the unit ball."""
-        last_arms = self._progress.last_arms
+        last_arms = self._state.last_arms
         return None if last_arms is None else last_arms.tolist()
 
     @property
@@ -239,7 +235,8 @@ class Experiment:
             "noise_std": self.noise_std,
             "seed": self._asker.seed,
         }
-        storage.write(path, saving.stored_progress(self._progress) | setup, saving.FORMAT)
+        with self._lock:  # so that an older state cannot overwrite a newer one
+            storage.write(path, saving.stored_state(self._state) | setup, saving.FORMAT)
 
     @classmethod
     def load(
@@ -259,8 +256,14 @@ class Experiment:
             stop=saving.restore("stop", content["stop"], stop),
             seed=content["seed"],
         )
-        self._progress = saving.restored_progress(content, self._history)
+        self._state = saving.restored_state(content, self._history)
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes, _lock=threading.RLock())
 
     def __repr__(self) -> str:
         status = "" if self._stop is None else f", accuracy={self.accuracy:.3g}, done={self.done}"
@@ -268,17 +271,22 @@ class Experiment:
 
     @property
     def _history(self) -> History:
-        return self._progress.history
+        return self._state.history
 
-    def _arms_of(self, rows: np.ndarray, arm: checks.ArrayLike | None) -> list[int]:
-        """Which arm each row is, by the user's word or else by its features."""
+    def _told(self, state: ExperimentState, x: Any, y: Any, arm: Any) -> ExperimentState:
+        history, pending = state.history, state.pending
+        rows, rewards = inputs.measurements(x, y, history, self._stop)
+        arms = [NO_ARM] * len(rows)
         if arm is not None:
             arms = self._required_matcher().checked_indices(arm)
             self._required_matcher().require_features(rows, arms)
-            return arms
-        if self._matcher is None:
-            return [NO_ARM] * len(rows)
-        return self._matcher.identify(rows, self._progress.pending, self._history.tally.counts[0])
+        elif self._matcher is not None:
+            arms = self._matcher.identify(rows, pending, history.tally.counts[0])
+        rows = rows.astype(np.float64, copy=False)
+        history = history.with_rows(rows, rewards, arms).named(labelled.column_names(x))
+        pending = pending.without_nearest(rows) if arm is None else pending.without_arms(arms)
+        state = self._asker.observed(state, rows, rewards, arms)
+        return state._replace(history=history, pending=pending)
 
     def _required_matcher(self) -> ArmMatcher:
         if self._matcher is None:
@@ -288,8 +296,9 @@ class Experiment:
     def _certificate(self, attribute: str) -> Certificate:
         if self._stop is None:
             raise ValueError(f"{attribute} needs a stop rule, got stop=None; see `estimate`")
-        certificate = self._progress.certificate
-        if certificate is None:
-            certificate = checked_certificate(self._stop, self._history.evidence)
-            self._progress = self._progress._replace(certificate=certificate)
+        with self._lock:
+            certificate = self._state.certificate
+            if certificate is None:
+                certificate = checked_certificate(self._stop, self._history.evidence)
+                self._state = self._state._replace(certificate=certificate)
         return certificate

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchband._actions.arms import as_fixed_arms
+from torchband._actions.arms import action_set, as_fixed_arms
+from torchband._actions.protocol import ActionSet
 from torchband._base import checks, labelled
 from torchband._estimation.one_row import plain_numbers
 from torchband._estimation.rows import NewRows
@@ -23,7 +24,7 @@ def measurements(
     rewards = _finite_array("y", y).astype(np.float64, copy=False)
     NewRows.read(rows, rewards, None, (), history.actions.dim)  # for its check of the shapes
     rows = rows.reshape(-1, history.actions.dim)
-    require_in_span("x", rows, history, stop)
+    _require_in_span("x", rows, history, stop)
     if history.keeps_record and np.abs(rewards).max(initial=0) > _LARGEST_TALLIED:
         raise ValueError(
             f"y must be at most {_LARGEST_TALLIED:g} in size, as the arms' tally sums its "
@@ -48,7 +49,14 @@ def arm_vectors(arms: checks.ArrayLike, history: History) -> Tensor:
     return checks.arm_matrix(ordered, history.actions.dim).cpu()
 
 
-def require_in_span(name: str, rows: np.ndarray, history: History, stop: StopRule | None) -> None:
+def offered(arms: checks.ArrayLike, history: History, stop: StopRule | None) -> ActionSet:
+    """The arms of a single ask."""
+    vectors = arm_vectors(arms, history)
+    _require_in_span("arms", vectors.numpy(), history, stop)
+    return action_set(history.actions.dim, vectors, CPU)
+
+
+def _require_in_span(name: str, rows: np.ndarray, history: History, stop: StopRule | None) -> None:
     arms = as_fixed_arms(history.actions)
     is_restricted = stop is not None or history.keeps_record
     if arms is None or not is_restricted or arms.basis.rank == arms.dim:

@@ -1,4 +1,4 @@
-"""An experiment's progress, policy and stop rule as plain data, and back."""
+"""An experiment's state, policy and stop rule as plain data, and back."""
 
 import math
 from dataclasses import fields, replace
@@ -13,14 +13,14 @@ from torchband._estimation.ridge import Ridge, ridge_from, settings_of, statisti
 from torchband._estimation.tally import Tally
 from torchband._experiment.history import History, UnlistedRows
 from torchband._experiment.pending import NO_ARM, Pending
-from torchband._experiment.progress import BUILTINS, Progress
+from torchband._experiment.state import BUILTINS, ExperimentState
 from torchband._stopping.protocol import Certificate
 
-FORMAT = Format("torchband.Experiment", version=2)
+FORMAT = Format("torchband.Experiment", version=3)
 
 
-def stored_progress(progress: Progress) -> dict[str, Any]:
-    history, certificate = progress.history, progress.certificate
+def stored_state(state: ExperimentState) -> dict[str, Any]:
+    history, certificate = state.history, state.certificate
     tallies = {
         "tally": history.tally._asdict(),
         "other_rows": history.unlisted.rows,
@@ -30,17 +30,18 @@ def stored_progress(progress: Progress) -> dict[str, Any]:
         "ridge": dict(ridge_from(history.statistics, history.settings).state_dict()),
         "reward_range": history.reward_range._asdict(),
         "ledger": tallies if history.actions.arm_count else None,
-        "pending": torch.from_numpy(progress.pending.vectors),
-        "pending_arms": list(progress.pending.arms),
-        "policy_state": progress.policy_state,
-        "asks": progress.asks,
-        "last_arms": progress.last_arms,
+        "pending": torch.from_numpy(state.pending.vectors),
+        "pending_arms": list(state.pending.arms),
+        "pending_offered": list(state.pending.offered),
+        "policy_state": state.policy_state,
+        "asks": state.asks,
+        "last_arms": state.last_arms,
         "certificate": None if certificate is None else certificate._asdict(),
-        "warned": list(progress.warned),
+        "warned": list(state.warned),
     }
 
 
-def restored_progress(content: dict[str, Any], empty: History) -> Progress:
+def restored_state(content: dict[str, Any], empty: History) -> ExperimentState:
     ridge = Ridge(empty.actions.dim, device="cpu")
     ridge.load_state_dict(content["ridge"])
     history = replace(
@@ -53,9 +54,13 @@ def restored_progress(content: dict[str, Any], empty: History) -> Progress:
         unlisted = UnlistedRows.of(tallies["other_rows"], Tally(**tallies["other_tally"]))
         history = replace(history, tally=Tally(**tallies["tally"]), unlisted=unlisted)
     certificate = content["certificate"]
-    return Progress(
+    return ExperimentState(
         history=history,
-        pending=Pending(content["pending"].numpy(), tuple(content["pending_arms"])),
+        pending=Pending(
+            content["pending"].numpy(),
+            tuple(content["pending_arms"]),
+            tuple(content["pending_offered"]),
+        ),
         policy_state=content["policy_state"],
         asks=content["asks"],
         last_arms=content["last_arms"],
@@ -93,7 +98,11 @@ def restore(argument: str, stored: dict[str, Any] | None, given: Any) -> Any:
 
 def upgraded(content: dict[str, Any], version: int) -> dict[str, Any]:
     """`content` as the present version would have stored it."""
-    return _from_version_1(content) if version == 1 else content
+    if version < 2:
+        content = _from_version_1(content)
+    if version < 3:
+        content = content | {"pending_offered": [NO_ARM] * len(content["pending"])}
+    return content
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:

@@ -75,6 +75,22 @@ def joint_draws(posterior: Posterior, seed: int) -> Iterator[np.ndarray]:
             yield posterior.draw(component, min(at_once, share - first), generator)
 
 
+def is_probably_wrong(
+    posterior: Posterior, answer: int, epsilon: float, seed: int, ideal: float | None = None
+) -> bool:
+    """Whether the chance is under one half that `answer` is within ε of min(best mean, ideal)."""
+    known = posterior.is_known[0].numpy()
+    if not posterior.is_proper or not known[answer]:
+        return False
+    place = known[:answer].sum()
+    cap = np.inf if ideal is None else ideal
+    is_good = [
+        means[:, place] >= np.minimum(means.max(-1), cap) - epsilon
+        for means in joint_draws(posterior, seed)
+    ]
+    return bool(np.concatenate(is_good).mean() < 0.5)
+
+
 def _chances_best(posterior: Posterior, seed: int) -> Tensor:
     wins = np.zeros(int(posterior.is_known[0].sum()))
     for means in joint_draws(posterior, seed):

@@ -15,7 +15,7 @@ from torchband._models.linear import LinearModel
 from torchband._models.protocol import Posterior
 from torchband._models.rows import Rows
 from torchband._models.score_table import ItemOrder
-from torchband._models.summaries import ArmPosterior, joint_draws, summarize
+from torchband._models.summaries import ArmPosterior, is_probably_wrong, summarize
 from torchband._study.options import AUTO, Options
 
 LEVEL = 0.95
@@ -130,14 +130,7 @@ class Search(ABC):
 
     def contradicts(self, answer: int) -> bool:
         """Whether the posterior chance that `answer` is good enough is under one half."""
-        posterior = self.posterior
-        known = posterior.is_known[0].numpy()
-        if not posterior.is_proper or not known[answer]:
-            return False
-        place = known[:answer].sum()
-        ideal = np.inf if self.options.ideal_reward is None else self.options.ideal_reward
-        is_good = [
-            means[:, place] >= np.minimum(means.max(-1), ideal) - self.options.epsilon
-            for means in joint_draws(posterior, self.options.seed)
-        ]
-        return bool(np.concatenate(is_good).mean() < 0.5)
+        options = self.options
+        return is_probably_wrong(
+            self.posterior, answer, options.epsilon, options.seed, options.ideal_reward
+        )

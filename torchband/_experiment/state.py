@@ -18,7 +18,7 @@ from torchband._stopping.protocol import Certificate, StopRule, checked_certific
 BUILTINS = registry.POLICIES | registry.RULES
 
 
-class Progress(NamedTuple):
+class ExperimentState(NamedTuple):
     history: History
     pending: Pending
     policy_state: State | None = None
@@ -31,7 +31,7 @@ class Progress(NamedTuple):
     warned: tuple[str, ...] = ()
     """The kinds of warning that have been given."""
 
-    def reviewed(self, stop: StopRule | None) -> "Progress":
+    def reviewed(self, stop: StopRule | None) -> "ExperimentState":
         """After the stop rule has seen the history."""
         if stop is None:
             return self
