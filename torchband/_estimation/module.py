@@ -8,7 +8,6 @@ the other problems, but only to copies that it made itself and that nobody has b
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from operator import itemgetter
 from typing import Any, Self
 
 import torch
@@ -25,7 +24,6 @@ ordinary_tensors = torch.inference_mode(False)
 _UNSHARED = {
     field: f"unshared_{field}" for field in SufficientStatistics._fields if field != "ridge_factor"
 }
-_STATISTICS = itemgetter(*SufficientStatistics._fields)
 
 
 class StatisticsModule(nn.Module):
@@ -70,7 +68,7 @@ class StatisticsModule(nn.Module):
     @property
     def _statistics(self) -> SufficientStatistics:
         self._lend()
-        return SufficientStatistics._make(_STATISTICS(self._state))
+        return _statistics_in(self._state)
 
     def _lend(self) -> None:
         """Note that others may now hold the buffers."""
@@ -82,7 +80,7 @@ class StatisticsModule(nn.Module):
         if not self._may_overwrite or self._kept is not None:
             self._store(self._statistics.clone())
             self._may_overwrite = True
-        return SufficientStatistics._make(_STATISTICS(self._buffers))
+        return _statistics_in(self._buffers)
 
     @property
     def _unshared(self) -> SufficientStatistics:
@@ -150,6 +148,10 @@ class StatisticsModule(nn.Module):
         regularizer = replace(self._settings.regularizer)
         regularizer.rows(self._buffers["data_factor"])
         self._settings = replace(self._settings, regularizer=regularizer)
+
+
+def _statistics_in(state: dict[str, Tensor]) -> SufficientStatistics:
+    return SufficientStatistics(*[state[field] for field in SufficientStatistics._fields])
 
 
 @ordinary_tensors
