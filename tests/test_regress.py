@@ -249,6 +249,16 @@ def test_columns_that_say_nothing_are_pointed_out():
         regress(PENGUINS[:20].assign(tag=list("abcdefghijklmnopqrst")), MASS, regularizer=1)
 
 
+def test_a_table_without_effects_says_so():
+    table = {"dose": [1, 2, 3, 1, 2, 3], "signal": [1, 5, 2, 2, 4, 1]}
+    with pytest.warns(tb.bayes.ConvergenceWarning, match="κ = infinity") as caught:
+        fit = regress(table, "signal")
+    assert caught[0].filename == __file__
+    assert fit.regularizer == np.inf
+    assert "Note: the evidence is largest at κ = infinity" in repr(fit)
+    assert fit.predict({"dose": 9})["mean"][0] == pytest.approx(2.5)
+
+
 def test_a_fit_prints_as_a_table():
     fit = regress(PENGUINS.rename(columns={"year": "<b>\x1b"}), MASS)
     mean, sd, low, high = fit.summary().loc["sex[male]"]

@@ -26,7 +26,7 @@ from torchband.bayes._regression import (
 from torchband.bayes._scoring import RIDGE, ROBUST, gaussian_fit, score_fits
 
 _EXACT = Inference(method="exact")
-_METHODS = ("exact", "svi", "mean-field", "nuts")
+METHODS = ("exact", "svi", "mean-field", "nuts")
 # A row counts as discounted below this weight, which at df = 4 means a residual of 3.3σ.
 _DISCOUNTED = 1 / 3
 
@@ -116,7 +116,7 @@ def inferences_for(
     """How to fit by each method, under its key in `Comparison.posteriors`."""
     inferences = {}
     for name in methods:
-        is_mean_field = checks.one_of("methods", name, _METHODS) == "mean-field"
+        is_mean_field = checks.one_of("methods", name, METHODS) == "mean-field"
         inferences[name if df is None else f"{ROBUST}, {name}"] = Inference(
             method="svi" if is_mean_field else name,
             guide="mean-field" if is_mean_field else "full",

@@ -143,17 +143,20 @@ def learn_penalty(spectrum: Spectrum, noise: Noise | None) -> LearntPenalty:
     return LearntPenalty(torch.where(at_infinity, largest * _FAR, strength), at_zero, at_infinity)
 
 
-def limit_messages(learnt: LearntPenalty) -> list[str]:
-    """What to tell a user whose optimum is at 0 or at infinity."""
+def limit_messages(diagnostics: dict[str, Tensor]) -> list[str]:
+    """What to tell a user if a posterior's learnt κ is at 0 or at infinity."""
+    if "at_zero" not in diagnostics:
+        return []
+    at_zero, at_infinity = diagnostics["at_zero"], diagnostics["at_infinity"]
     messages = []
-    if learnt.at_zero.any():
+    if at_zero.any():
         messages.append(
-            f"the evidence is largest at κ = 0{which_problems(learnt.at_zero)}: the rows can be "
+            f"the evidence is largest at κ = 0{which_problems(at_zero)}: the rows can be "
             "fitted exactly, and the intervals allow for no noise; give the noise's size"
         )
-    if learnt.at_infinity.any():
+    if at_infinity.any():
         messages.append(
-            f"the evidence is largest at κ = infinity{which_problems(learnt.at_infinity)}: the "
+            f"the evidence is largest at κ = infinity{which_problems(at_infinity)}: the "
             "rows show no effect of the penalised columns, so their coefficients and intervals "
             "shrink to 0, which does not prove that there is none; a fixed regularizer shows "
             "how large it could be"

@@ -151,14 +151,15 @@ def infer(regression: Regression, gaussian: GaussianFit, inference: Inference) -
     else:
         with _isolated(inference.seed, regression.x.device):
             posterior = _approximate(regression, fitted, inference)
-    messages = [] if fitted.learnt is None else limit_messages(fitted.learnt)
+    posterior = labelled(posterior, regression, fitted)
+    messages = limit_messages(posterior.diagnostics)
     if inference.method != "exact" and not posterior.diagnostics["converged"].all():
         failed = which_problems(~posterior.diagnostics["converged"])
         remedy = _svi.REMEDY if inference.method == "svi" else _nuts.REMEDY
         messages.append(f"{inference.method.upper()} has not converged{failed}: {remedy}")
     for message in messages:
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    return labelled(posterior, regression, fitted)
+    return posterior
 
 
 def labelled(posterior: Posterior, regression: Regression, fitted: GaussianFit) -> Posterior:

@@ -14,7 +14,7 @@ from torchband._estimation.statistics import sufficient_statistics
 from torchband._factors.dataframes import as_frame
 from torchband._factors.factors import as_numbers, listed
 from torchband.bayes._coding import Coding, require_complete
-from torchband.bayes._compare import inferences_for
+from torchband.bayes._compare import METHODS, inferences_for
 from torchband.bayes._fit import infer
 from torchband.bayes._gaussian import solve
 from torchband.bayes._regression import Regression, checked_df, is_learnt
@@ -82,18 +82,19 @@ def regress(
     frame = as_frame("table", table)
     if not isinstance(target, Hashable) or target not in frame.columns:
         raise ValueError(f"target must be one of {listed(frame.columns)}, got {target!r}")
-    fit = fit_table(
-        frame.drop(columns=[target]),
-        frame[target],
-        terms=terms,
-        regularizer=regularizer,
-        standardize=standardize,
-        likelihood=likelihood,
-        methods=() if method is None else (method,),
-        intercept=intercept,
-        noise_std=noise_std,
-        seed=seed,
-    )
+    with torch.inference_mode(False):  # SVI and NUTS need gradients
+        fit = fit_table(
+            frame.drop(columns=[target]),
+            frame[target],
+            terms=terms,
+            regularizer=regularizer,
+            standardize=standardize,
+            likelihood=likelihood,
+            methods=() if method is None else (checks.one_of("method", method, METHODS),),
+            intercept=intercept,
+            noise_std=noise_std,
+            seed=seed,
+        )
     for factor in fit._coding.terms.categories:
         if len(factor.levels) == len(frame) >= _FEWEST_ROWS_TO_TELL_IDS:
             message = (
@@ -104,7 +105,6 @@ def regress(
     return fit
 
 
-@torch.inference_mode(False)
 def fit_table(
     frame: pd.DataFrame,
     results: pd.Series,
@@ -159,7 +159,9 @@ def fit_table(
         _require_independent(statistics.data_factor[:-1, :-1], coding)
     statistics.require_determined(regression.regularizer)
     gaussian = solve(regression, statistics)
-    posteriors = {name: infer(regression, gaussian, how) for name, how in inferences.items()}
+    posteriors = {}
+    for name, inference in inferences.items():
+        posteriors[name] = infer(regression, gaussian, inference)
     return TableFit(results.name, coding, regression, gaussian, posteriors, standardize)
 
 

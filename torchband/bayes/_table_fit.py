@@ -19,6 +19,7 @@ from torchband._factors.factors import listed
 from torchband.bayes._coding import Coding
 from torchband.bayes._compare import compare_fits
 from torchband.bayes._comparison import Comparison, describe, model_name, penalty
+from torchband.bayes._evidence import limit_messages
 from torchband.bayes._gaussian import GaussianFit, uneven_scales
 from torchband.bayes._posterior import Posterior, transformed
 from torchband.bayes._regression import Regression
@@ -161,13 +162,19 @@ class TableFit:
     def __repr__(self) -> str:
         terms = table(["term", *_PRINTED_COLUMNS], self.summary().itertuples(), digits=5)
         parts = [paragraph(introduction(self)), f"{paragraph(self._title)}\n{terms}"]
-        return "\n\n".join(parts + [paragraph(f"Note: {note}.") for note in cautions(self)])
+        return "\n\n".join(parts + list(map(paragraph, self._notes)))
 
     def _repr_html_(self) -> str:
         summary = self.summary().set_axis(_PRINTED_COLUMNS, axis="columns")
         parts = [_html(introduction(self)), _html(self._title)]
         parts.append(summary.to_html(float_format="{:.5g}".format, border=0))
-        return "\n".join(parts + [_html(f"Note: {note}.") for note in cautions(self)])
+        return "\n".join(parts + list(map(_html, self._notes)))
+
+    @property
+    def _notes(self) -> list[str]:
+        """A κ of 0 or ∞ has been warned of, but the table would mislead without the reason."""
+        limits = limit_messages(self._fitted.diagnostics)
+        return [f"Note: {note}." for note in limits + cautions(self)]
 
     @property
     def _title(self) -> str:

@@ -124,12 +124,12 @@ def intervals(comparison: "Comparison | TableFit", *, ax: Axes | None = None) ->
     ax.axvline(0, color="0.5", linewidth=0.8)
     for row in rows[::2]:
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=0)
+    place = ax.get_yaxis_transform()
     for fit, (label, _, color) in enumerate(series(fits)):
         ax.hlines(heights[fit], lows[fit] / scale, highs[fit] / scale, color=color, linewidth=2)
         ax.plot(means[fit] / scale, heights[fit], "o", color=color, markersize=4, label=label)
-        for height, *numbers in zip(heights[fit], means[fit], lows[fit], highs[fit], strict=True):
-            place = ax.get_yaxis_transform()
-            text = _in_figures(*numbers)
+        texts = map(_in_figures, means[fit], lows[fit], highs[fit], scale)
+        for height, text in zip(heights[fit], texts, strict=True):
             ax.text(1.02, height, text, transform=place, va="center", color=color, size="small")
     return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
 
@@ -225,12 +225,14 @@ def _shortened(name: str) -> str:
     return name if len(name) <= _LONGEST_NAME else f"{name[:kept]}…{name[-kept:]}"
 
 
-def _in_figures(mean: float, low: float, high: float) -> str:
-    """An estimate and its interval, to the second significant digit of the interval's width."""
-    size = max(abs(low), abs(high))
-    last_place = math.floor(math.log10(max(high - low, 1e-9 * size))) - 1
-    if last_place >= -6 and size < 1e7:
-        style = f".{max(-last_place, 0)}f"
+def _in_figures(mean: float, low: float, high: float, scale: float) -> str:
+    """An estimate and its interval, to the second significant digit of the interval's width.
+
+    An interval that is a mere dot on the row's `scale` gets no more than five digits of that.
+    """
+    last_place = math.floor(math.log10(max(high - low, scale / 1000))) - 1
+    if last_place >= -6 and scale < 1e7:
+        style = f"z.{max(-last_place, 0)}f"
     else:
-        style = f".{math.floor(math.log10(size)) - last_place + 1}g"
+        style = f"z.{math.floor(math.log10(scale)) - last_place + 1}g"
     return f"{mean:{style}}  ({low:{style}} to {high:{style}})".replace("-", "−")
