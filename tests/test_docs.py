@@ -70,7 +70,7 @@ def public_names():
 
 
 @pytest.mark.usefixtures("scratch")
-@pytest.mark.parametrize("public", public_names())
+@pytest.mark.parametrize("public", list(public_names()))
 def test_a_public_name_has_an_example_that_runs(public):
     runner = doctest.DocTestRunner(optionflags=LENIENCY)
     for docstring in doctest.DocTestFinder().find(public, globs={}):
