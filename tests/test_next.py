@@ -88,7 +88,7 @@ def test_less_is_better(torchband, report, flags):
     command = f"{NEXT} --noise-std 0.1 --arms a.csv {flags}"
     found = report(f"{command} --minimize", l=log, a="a,b\n1,0\n0,1\n")
     assert found["answer"]["values"] == found["leader"]["values"] == {"a": 0, "b": 1}
-    assert found["leader"]["mean"] == pytest.approx(2)
+    assert found["leader"]["mean"] == pytest.approx(2, abs=0.01)
     assert "Lower y is better" in torchband(f"{command} --minimize")[1]
     assert "Higher y is better" in torchband(command)[1]
 

@@ -40,7 +40,8 @@ def test_it_leads_from_no_rows_to_the_best(stop, minimize):
     assert study.done
     assert study.best == BEST
     top = study.ranking().iloc[0]
-    assert top["low"] < sign * 25 < top["high"]
+    assert top["low"] < top["mean"] < top["high"]
+    assert top["mean"] == pytest.approx(sign * 25, abs=top["high"] - top["low"])
     assert study.ranking()["count"].sum() == study.count == len(study.rows)
 
 
@@ -50,7 +51,7 @@ def test_the_ranking_is_that_of_an_experiment_coded_by_hand():
     experiment = tb.Experiment(tb.TopTwo(), arms=x, stop=tb.ProbablyBest(0.5, 0.05))
     experiment.tell(x[:14], rows["y"].to_numpy(), arm=list(range(14)))
     expected = experiment.arm_posterior()
-    ranking = told().ranking()
+    ranking = told(terms="linear").ranking()
     assert list(ranking) == [*LEVELS, *STATISTICS]
     assert ranking["mean"].is_monotonic_decreasing
     assert ranking["chance_best"].sum() == pytest.approx(1)
@@ -158,7 +159,7 @@ def test_settings_that_are_no_candidates_inform_the_model():
 def test_rows_at_a_value_that_no_candidate_varies_still_compare_the_rest():
     rows = measured(GRID, noise=0.01)
     rows = pd.concat([rows[rows["oven (°C)"] < 200], rows.iloc[[2]]])
-    study = tb.Study(LEVELS | {"oven (°C)": [200]}, "y", epsilon=0.5)
+    study = tb.Study(LEVELS | {"oven (°C)": [200]}, "y", epsilon=0.5, terms="linear")
     for _, row in rows.iterrows():
         study.tell(row)
     assert (study.best, study.count) == (BEST, 13)

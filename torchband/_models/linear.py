@@ -114,14 +114,21 @@ class LinearModel:
         return np.vstack([candidates, others]), cells
 
 
+def variances_of_rates(tally: Tally) -> torch.Tensor:
+    """Of one 0/1 result at each setting.
+
+    Two more successes and failures keep the variance of a few results near its greatest (Agresti
+    and Coull, 1998).
+    """
+    rates = (tally.counts * tally.means.abs() + 2) / (tally.counts + 4)
+    return rates * (1 - rates)
+
+
 def _with_variances_of_rates(record: ArmRecord) -> ArmRecord:
     """Count each 0/1 result as the number of results with σ = ½ that would be as precise."""
 
     def weighted(tally: Tally) -> Tally:
-        # Two more successes and failures keep the variance of a few results near its greatest
-        # (Agresti and Coull, 1998).
-        rates = (tally.counts * tally.means.abs() + 2) / (tally.counts + 4)
-        return tally._replace(counts=tally.counts * BINARY_NOISE_STD**2 / (rates * (1 - rates)))
+        return tally._replace(counts=tally.counts * BINARY_NOISE_STD**2 / variances_of_rates(tally))
 
     others = record.others and record.others._replace(tally=weighted(record.others.tally))
     return replace(record, tally=weighted(record.tally), others=others)

@@ -37,16 +37,16 @@ class ArmRecord:
     memo: dict[object, Any] | None = None
     """Where a rule may keep what it works out, for a policy that is shown the same data next."""
 
-    @property
-    def repeats_show_the_noise(self) -> Tensor:
-        """(trials,): whether some arm's rewards have differed, or many repeats have all agreed."""
-        have_differed = (self.tally.squares > rounding_squares(self.tally)).any(-1)
-        repeats = (self.tally.counts - 1).clamp_min(0).sum(-1)
-        return have_differed | (repeats >= _EXACT_REPEATS)
-
     def select(self, trials: Tensor) -> "ArmRecord":
         tally = self.tally.select(trials)
         return replace(self, tally=tally, scattered=self.scattered[trials], memo=None)
+
+
+def repeats_show_the_noise(tally: Tally) -> Tensor:
+    """(trials,): whether some arm's rewards have differed, or many repeats have all agreed."""
+    have_differed = (tally.squares > rounding_squares(tally)).any(-1)
+    repeats = (tally.counts - 1).clamp_min(0).sum(-1)
+    return have_differed | (repeats >= _EXACT_REPEATS)
 
 
 def rounding_squares(tally: Tally) -> Tensor:

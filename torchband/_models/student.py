@@ -26,7 +26,12 @@ def critical(chance: float, degrees: np.ndarray | None) -> np.ndarray:
 
 
 def tail_from_below(score: Tensor, degrees: Tensor | None) -> Tensor:
-    """A close lower bound on P(T > score), on any device.
+    """A close lower bound on P(T > score), on any device."""
+    return torch.erfc(normal_score(score, degrees) / 2**0.5) / 2
+
+
+def normal_score(score: Tensor, degrees: Tensor | None) -> Tensor:
+    """A score of at least 0 at which the normal has about the same tail.
 
     y = √(ν log(1 + T²/ν)) has the normal density times a factor that grows with y, so its tail
     is at least the normal's (Wallace, 1959).
@@ -34,4 +39,4 @@ def tail_from_below(score: Tensor, degrees: Tensor | None) -> Tensor:
     score = score.clamp_min(0)
     if degrees is not None:
         score = (degrees * (score.square() / degrees).log1p()).sqrt()
-    return torch.erfc(score.clamp_max(_LARGEST_SCORE) / 2**0.5) / 2
+    return score.clamp_max(_LARGEST_SCORE)

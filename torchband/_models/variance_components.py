@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchband._estimation.tally import Tally
 from torchband._models.protocol import Differences, Posterior, all_but, at_candidate
-from torchband._models.record import SMALLEST_VARIANCE, ArmRecord
+from torchband._models.record import SMALLEST_VARIANCE, ArmRecord, repeats_show_the_noise
 
 _LARGEST_MISFIT = 2.0**12
 # The variance of a difference keeps this share of the terms that cancel in it, so that rounding
@@ -54,22 +55,13 @@ class VarianceComponents(Posterior):
         if not self._takes_precautions:
             return super().is_confirmed(leader)
         count = self._record.tally.counts.gather(-1, leader[:, None])[:, 0]
-        return (count >= CONFIRMATIONS) & self._record.repeats_show_the_noise
+        return (count >= CONFIRMATIONS) & repeats_show_the_noise(self._record.tally)
 
     def unequal_noise_allowance(self, leader: Tensor) -> Tensor | None:
-        """Each arm is presumed noisy, with the weight of one row, until its rows say otherwise.
-
-        A rival is taken to be at least as noisy as the leader, since it matters only if it is as
-        good. An arm's average has the weight nv/σ² in its posterior mean, whose variance is v.
-        So noise of h times the pooled variance σ² adds (h − 1)nv²/σ².
-        """
         if not self._takes_precautions:
             return None
-        counts, _, squares = (field.unsqueeze(1) for field in self._record.tally)
-        degrees = counts.clamp_min(1)  # its own n − 1, and the presumed row
-        ratio = (_PRESUMED_VARIANCE_RATIO + squares / self._noise_variance) / degrees
-        ratio = ratio.maximum(at_candidate(ratio, leader).clamp_min(1))
-        return (ratio - 1) * counts * self.variances * (self.variances / self._noise_variance)
+        tally = self._record.tally
+        return allowance_for_unequal_noise(tally, self.variances, self._noise_variance, leader)
 
     @property
     def _takes_precautions(self) -> bool:
@@ -148,6 +140,22 @@ class VarianceComponents(Posterior):
             degrees = self.degrees_of_freedom[0].item()
             noise_variance *= degrees / generator.chisquare(degrees, noise_variance.shape)
         return self.means[0, component, known].numpy() + np.sqrt(noise_variance) * errors
+
+
+def allowance_for_unequal_noise(
+    tally: Tally, variances: Tensor, noise_variance: Tensor, leader: Tensor
+) -> Tensor:
+    """Each arm is presumed noisy, with the weight of one row, until its rows say otherwise.
+
+    A rival is taken to be at least as noisy as the leader, since it matters only if it is as
+    good. An arm's average has the weight nv/σ² in its posterior mean, whose variance is v.
+    So noise of h times the pooled variance σ² adds (h − 1)nv²/σ².
+    """
+    counts, _, squares = (field.unsqueeze(1) for field in tally)
+    degrees = counts.clamp_min(1)  # its own n − 1, and the presumed row
+    ratio = (_PRESUMED_VARIANCE_RATIO + squares / noise_variance) / degrees
+    ratio = ratio.maximum(at_candidate(ratio, leader).clamp_min(1))
+    return (ratio - 1) * counts * variances * (variances / noise_variance)
 
 
 def _misfit_grid(misfit: float | None, like: Tensor) -> tuple[Tensor, Tensor]:

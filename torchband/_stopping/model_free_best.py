@@ -10,7 +10,7 @@ from torchband._actions.arms import require_fixed_arms
 from torchband._base import checks
 from torchband._estimation.tally import Tally
 from torchband._models.protocol import all_but
-from torchband._models.record import ArmRecord
+from torchband._models.record import ArmRecord, repeats_show_the_noise
 from torchband._stopping.bounded_race import BoundedRace
 from torchband._stopping.contest import Contest, Contested
 from torchband._stopping.evidence import Evidence
@@ -119,7 +119,7 @@ class ModelFreeBest(Goal, Contested):
         variance, delta = variance_and_delta(record.tally, record.noise_std, self.delta)
         shows_noise = record.scattered
         if record.noise_std is None:
-            shows_noise = shows_noise & record.repeats_show_the_noise
+            shows_noise = shows_noise & repeats_show_the_noise(record.tally)
         variance = torch.where(shows_noise, variance, torch.inf)
         return SubGaussianRace(tally, leader, variance, math.log(pairs / delta))
 

@@ -72,14 +72,17 @@ class PosteriorRace:
             variance = at_candidate(posterior.variances, leader)
             self._ideal = _leads(distance, variance, leaders_allowance, degrees)
 
-    def may_certify(self, epsilon: float, delta: float) -> Tensor:
-        """(trials,), from a lower bound on the chance that stays on the device."""
+    def chance_from_below(self, epsilon: float) -> Tensor:
+        """(trials,): a lower bound on the chance that stays on the device."""
         wrong = self._rivals.tails_from_below(epsilon).sum(-1).clamp_max(1)
         if self._ideal is not None:
             wrong = wrong.minimum(self._ideal.tails_from_below(epsilon).squeeze(-1))
-        chance = (self._posterior.weights * wrong).sum(-1)
+        return (self._posterior.weights * wrong).sum(-1)
+
+    def may_certify(self, epsilon: float, delta: float) -> Tensor:
+        """(trials,): False where `accuracy` is sure to exceed ε."""
         is_eligible = self._posterior.is_ready & self.is_confirmed
-        return ~self._has_rivals | (is_eligible & (chance <= delta))
+        return ~self._has_rivals | (is_eligible & (self.chance_from_below(epsilon) <= delta))
 
     def accuracy(self, epsilon: float, delta: float) -> Tensor:
         """(trials,): the shortfall of a confirmed leader, and infinite for any other."""

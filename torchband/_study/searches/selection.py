@@ -1,7 +1,11 @@
 """Which search serves which study."""
 
+from torchband._factors.factors import Factor
+from torchband._models.gaussian_process.model import MOST_FACTORS, GaussianProcess
 from torchband._models.rows import Rows
+from torchband._study.options import AUTO
 from torchband._study.searches.betting import BettingSearch
+from torchband._study.searches.gaussian_process import ProcessSearch
 from torchband._study.searches.linear import LinearSearch
 from torchband._study.searches.model_free import ModelFreeSearch
 from torchband._study.searches.paired import PairedSearch
@@ -16,4 +20,34 @@ def search_for(problem: Problem, rows: Rows) -> Search:
 
 
 def _posterior_search(problem: Problem, rows: Rows) -> Search:
-    return LinearSearch(problem, rows)
+    candidates = problem.candidates
+    varied = [factor for factor in candidates.factors if len(factor.levels) > 1]
+    if problem.options.terms != AUTO or len(candidates) == 1 or not _has_shape(varied):
+        return LinearSearch(problem, rows)
+    if len(varied) > MOST_FACTORS:
+        return _PastTheLimit(problem, rows, f"{MOST_FACTORS} factors")
+    model = GaussianProcess(
+        candidates.factors, candidates.settings, noise_std=problem.options.noise_std
+    )
+    if len(rows) > model.most_cells and len(model.layout(rows).points) > model.most_cells:
+        each = "" if rows.blocks is None else ", counted once in each block,"
+        limit = f"{model.most_cells:,} different measured settings{each} among these candidates"
+        return _PastTheLimit(problem, rows, limit)
+    return ProcessSearch(problem, rows, model)
+
+
+def _has_shape(varied: list[Factor]) -> bool:
+    """Without a shape to learn, the linear model already gives each candidate a free mean."""
+    return len(varied) > 1 or any(factor.is_numeric and len(factor.levels) > 2 for factor in varied)
+
+
+class _PastTheLimit(LinearSearch):
+    def __init__(self, problem: Problem, rows: Rows, limit: str) -> None:
+        super().__init__(problem, rows)
+        self._note = UserWarning(
+            f"terms='auto' learns the shape of the response from at most {limit}, so the linear "
+            "model is used, which learns no curvature or interaction. Give terms to choose another"
+        )
+
+    def notes(self) -> dict[str, Warning]:
+        return super().notes() | {"past the limit": self._note}
