@@ -1,6 +1,6 @@
 """`Ridge` beside its peers, in float64. Each pair takes turns, and must agree on the result.
 
-python benchmarks/ridge.py [--without-fast] [rows] [blocks] [batch] [memory]
+python benchmarks/ridge.py [--without-fast] [rows] [blocks] [batch] [arms] [outputs] [memory]
 """
 
 import argparse
@@ -122,6 +122,66 @@ def batch(problems: int = 10**5, dim: int = 5, rounds: int = 10) -> Line:
     return work, "Sherman–Morrison in torch", *race(peer, ours, "ms", rounds)
 
 
+def model_for_each_arm(arms: int = 10, dim: int = 64, rounds: int = 1000) -> Iterator[Line]:
+    """LinUCB with a model for each arm. All three versions must play the same arms."""
+    generator = torch.Generator().manual_seed(0)
+    data = torch.randn(rounds, dim + arms, generator=generator, dtype=torch.float64) / dim**0.5
+    contexts, payoffs = data[:, :dim].contiguous().unbind(), data[:, dim:].tolist()
+    identities = torch.eye(dim, dtype=torch.float64).repeat(arms, 1, 1)
+    # Arms with no rows tie, and rounding would choose among them.
+    preference = 1e-9 * torch.arange(arms, dtype=torch.float64)
+
+    def plain() -> list[int]:
+        """As the algorithm is usually written, with W⁻¹ and Σxy for each arm."""
+        inverse, sums, played = identities.clone(), identities.new_zeros(arms, dim), []
+        for x, rewards in zip(contexts, payoffs, strict=True):
+            theta = (inverse @ sums.unsqueeze(-1)).squeeze(-1)
+            arm = int((theta @ x + (inverse @ x @ x).sqrt() + preference).argmax())
+            direction = inverse[arm] @ x
+            inverse[arm] -= torch.outer(direction, direction) / (1 + direction @ x)
+            sums[arm] += rewards[arm] * x
+            played.append(arm)
+        return played
+
+    def tuned() -> list[int]:
+        """It keeps θ, and its update reuses the products of its choice."""
+        inverse, theta, played = identities.clone(), identities.new_zeros(arms, dim), []
+        for x, rewards in zip(contexts, payoffs, strict=True):
+            directions = inverse @ x
+            means, variances = theta @ x, directions @ x
+            arm = int((means + variances.sqrt() + preference).argmax())
+            direction = directions[arm]
+            scale = 1 / (1 + variances[arm].item())
+            theta[arm].add_(direction, alpha=scale * (rewards[arm] - means[arm].item()))
+            inverse[arm].addr_(direction, direction, alpha=-scale)
+            played.append(arm)
+        return played
+
+    def ours() -> list[int]:
+        ridge, played = tb.Ridge(dim, batch_shape=arms), []
+        for x, rewards in zip(contexts, payoffs, strict=True):
+            arm = int((ridge(x) + ridge.width(x) + preference).argmax())
+            ridge.update(x, rewards[arm], index=arm)
+            played.append(arm)
+        return played
+
+    work = f"Choose and update, {arms} arms, d = {dim}"
+    yield work, "plain Sherman–Morrison in torch", *race(plain, ours, "µs", rounds)
+    yield work, "Sherman–Morrison, tuned", *race(tuned, ours, "µs", rounds)
+
+
+def many_outputs(outputs: int = 100, rows: int = 4096, dim: int = 128) -> Line:
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(rows, dim, generator=generator, dtype=torch.float64)
+    y = torch.randn(outputs, rows, generator=generator, dtype=torch.float64)
+    result = race(
+        lambda: tb.Ridge(dim).update(x, y[-1]).estimate,
+        lambda: tb.Ridge(dim, batch_shape=outputs).update(x, y).estimate[-1],
+        "ms",
+    )
+    return f"{outputs} outputs on one {rows:,} × {dim} design", "`Ridge` on one output", *result
+
+
 def speeds(parts: list[str]) -> Iterator[Line]:
     if "rows" in parts:
         yield from map(one_row, (5, 20, 100, 500), (3000, 2000, 500, 100))
@@ -129,6 +189,10 @@ def speeds(parts: list[str]) -> Iterator[Line]:
         yield from map(block, (10**6, 20_000), (20, 512))
     if "batch" in parts:
         yield batch()
+    if "arms" in parts:
+        yield from model_for_each_arm()
+    if "outputs" in parts:
+        yield many_outputs()
 
 
 def extra_megabytes(kind: str, rows: int) -> float:
@@ -139,7 +203,9 @@ def extra_megabytes(kind: str, rows: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["rows", "blocks", "batch", "memory"])
+    parser.add_argument(
+        "parts", nargs="*", default=["rows", "blocks", "batch", "arms", "outputs", "memory"]
+    )
     parser.add_argument("--without-fast", action="store_true", help="hide Numba")
     options = parser.parse_args()
     if options.without_fast:

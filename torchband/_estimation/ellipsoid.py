@@ -13,13 +13,20 @@ from torchband._linalg.triangular import inverse
 
 @dataclass(frozen=True, eq=False)
 class Ellipsoid:
-    """The sets {θ : ‖factor (θ − center)‖ ≤ radius}.
+    """The sets {θ : ‖factor (θ − center)‖ ≤ radius}, as `Ridge.confidence_set` returns them.
 
     Attributes:
         center: (*batch, d).
         factor: (*batch, d, d), upper triangular and invertible.
         radius: (*batch,).
         feature_names: the names by which the columns of a frame are matched, or None.
+
+    Example:
+        >>> import torch
+        >>> import torchband as tb
+        >>> circle = tb.Ellipsoid(torch.zeros(2), torch.eye(2), torch.tensor(2.0))
+        >>> circle.contains([1, 1]), circle.upper_bound([3, 4])
+        (tensor(True), tensor(10.))
     """
 
     center: Tensor
@@ -28,7 +35,7 @@ class Ellipsoid:
     feature_names: tuple[str, ...] | None = None
 
     def contains(self, theta: checks.ArrayLike) -> Tensor:
-        """Whether each set holds `theta` (..., d), which broadcasts against `center`."""
+        """Whether each set holds `theta` (..., d), as booleans. It broadcasts against `center`."""
         theta = _like("theta", labelled.in_order("theta", theta, self.feature_names), self.center)
         try:
             torch.broadcast_shapes(theta.shape[:-1], self.center.shape[:-1])

@@ -13,10 +13,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchband._base import checks
+from torchband._base import checks, labelled
 from torchband._estimation import ranks, stored
+from torchband._estimation.indexed import update_in_place
 from torchband._estimation.settings import Settings
 from torchband._estimation.statistics import SufficientStatistics
+from torchband._estimation.updating import updated
 
 # State that was made in inference mode could never again take part in a gradient.
 ordinary_tensors = torch.inference_mode(False)
@@ -87,6 +89,26 @@ class StatisticsModule(nn.Module):
         """The rows since the last `all_reduce`. Its `ridge_factor` is a stand-in."""
         state = self._state
         return self._statistics._replace(**{field: state[key] for field, key in _UNSHARED.items()})
+
+    def _update(self, x: Any, y: Any, weight: Any, index: Any) -> None:
+        settings = self._settings
+        x = labelled.in_order("x", x, settings.feature_names)
+        if labelled.has_row_labels(x):
+            labelled.warn_of_reordered_rows(x=x, y=y, weight=weight, index=index)
+        unshared = None
+        if index is None:
+            statistics = updated(self._statistics, settings, x, y, weight)
+            if self._has_reduced:
+                unshared = updated(self._unshared, settings, x, y, weight)
+        else:
+            if self._has_reduced:
+                unshared = self._unshared.clone()
+                update_in_place(unshared, settings, x, y, weight, index)
+            statistics = self._writable_statistics()
+            update_in_place(statistics, settings, x, y, weight, index)
+        self._store(statistics, unshared)
+        if settings.feature_names is None and (names := labelled.column_names(x)):
+            self._settings = settings.named(names)
 
     def _store(
         self, statistics: SufficientStatistics, unshared: SufficientStatistics | None = None

@@ -25,6 +25,18 @@ def ridge_estimate(
 
     Returns:
         (*batch, d), with the dtype and device of the data.
+
+    Raises:
+        ValueError: if W₀ is singular and the rows do not determine the estimate.
+
+    Example:
+        >>> import torch
+        >>> import torchband as tb
+        >>> penalty = torch.tensor(1.0, requires_grad=True)
+        >>> estimate = tb.ridge_estimate([[1.0]], [4.0], penalty)  # 4 / (1 + penalty)
+        >>> estimate.backward()
+        >>> print(f"{estimate.item():.1f} {penalty.grad:.1f}")
+        2.0 -1.0
     """
     names = labelled.column_names(x)
     x, y = checks.regression_data(x, y)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -11,12 +11,10 @@ from torchband._base import checks, labelled
 from torchband._base.tracing import uncompiled
 from torchband._estimation import ellipsoid, one_row, ranks
 from torchband._estimation.confidence import confidence_set
-from torchband._estimation.indexed import update_in_place
 from torchband._estimation.module import StatisticsModule, ordinary_tensors
 from torchband._estimation.regularizer import Regularizer, in_feature_order
 from torchband._estimation.settings import Settings, checked_forgetting, checked_names
 from torchband._estimation.statistics import SufficientStatistics
-from torchband._estimation.updating import updated
 from torchband._linalg.triangular import least_squares
 
 
@@ -35,6 +33,15 @@ class Ridge(StatisticsModule):
             of the regularizer, or of the first rows that come with names.
         device: where the state lives. Data is moved there.
         dtype: that of the results, `torch.float64` or `torch.float32`. Sums are kept in float64.
+
+    Example:
+        >>> import torchband as tb
+        >>> ridge = tb.Ridge(2, regularizer=0).update([[1, 0], [1, 1]], [2, 5])
+        >>> ridge.estimate.round(decimals=6)
+        tensor([2., 3.], dtype=torch.float64)
+        >>> arms = tb.Ridge(2, batch_shape=3).update([1, 0], 4.0, index=2)
+        >>> arms([1, 0]).round(decimals=6)
+        tensor([0., 0., 2.], dtype=torch.float64)
     """
 
     def __init__(
@@ -89,9 +96,86 @@ class Ridge(StatisticsModule):
             self._update(x, y, weight, index)
         return self
 
+    def forward(self, x: checks.ArrayLike) -> Tensor:
+        """Predict ⟨x, θ̂⟩. Call it as `ridge(x)`.
+
+        Args:
+            x: (*batch, n, d) or (n, d) for n queries, or (d,) for one.
+
+        Returns:
+            (*batch, n), or (*batch,) for one query.
+
+        Raises:
+            ValueError: if W₀ is singular and the rows do not determine θ̂ yet.
+        """
+        x = labelled.in_order("x", x, self._settings.feature_names)
+        factor = self._determined_factor()
+        if self._result_device is None:
+            prediction = one_row.prediction(factor, x, self._settings.dtype)
+            if prediction is not None:
+                return prediction
+        return self._result(ellipsoid.predict(least_squares(factor), x))
+
+    def width(self, x: checks.ArrayLike) -> Tensor:
+        """√(xᵀW⁻¹x), the uncertainty of a prediction in units of σ. Shapes are as in `forward`."""
+        x = labelled.in_order("x", x, self._settings.feature_names)
+        factor = self._determined_factor()
+        if self._result_device is None:
+            width = one_row.width(factor, x, self._settings.dtype)
+            if width is not None:
+                return width
+        if torch.is_grad_enabled() and getattr(x, "requires_grad", True):
+            self._lend()  # autograd keeps the factor for the backward pass
+        return self._result(ellipsoid.width(factor[..., :-1, :-1], x))
+
+    def confidence_set(
+        self,
+        *,
+        noise_std: float | None,
+        delta: float,
+        norm_bound: float | None = None,
+        method: str = "auto",
+    ) -> ellipsoid.Ellipsoid:
+        """A set that holds θ at all times with probability 1 − δ, however rows were chosen.
+
+        Args:
+            noise_std: the noise's sub-Gaussian constant, or None for Gaussian noise of any size.
+            delta: δ, for each problem in the batch.
+            norm_bound: a bound on ‖θ‖. With it, `noise_std` and a definite W₀, the set lies
+                about θ̂ and exists before any data. Otherwise it lies about least squares.
+            method: "auto", or "paper" for the wider set of the paper's Theorem 1.
+
+        Returns:
+            An `Ellipsoid`, which holds one set for each problem.
+
+        Raises:
+            ValueError: with forgetting, with a weight above 1, or while the set is unbounded.
+        """
+        if self.forgetting < 1:
+            raise ValueError(
+                f"a confidence set needs forgetting=1, got {self.forgetting}: "
+                "its guarantee does not hold for discounted data"
+            )
+        region = confidence_set(
+            self._statistics,
+            self._regularizer,
+            noise_std=noise_std,
+            delta=delta,
+            norm_bound=norm_bound,
+            method=method,
+            dtype=self._settings.dtype,
+        )
+        return replace(region, feature_names=self.feature_names)
+
     @ordinary_tensors
     def merge(self, other: "Ridge") -> Self:
-        """Add the rows of `other`, in place, at their present weights. W₀ counts once."""
+        """Add the rows of `other` at their present weights, and return this estimator.
+
+        W₀ counts once, and features are matched by name.
+
+        Raises:
+            ValueError: if the two differ in `dim`, `batch_shape`, `forgetting` or `regularizer`.
+        """
         if not isinstance(other, Ridge):
             raise TypeError(f"other must be a Ridge, got {type(other).__name__}")
         order = labelled.positions("other", other.feature_names, self.feature_names)
@@ -109,9 +193,9 @@ class Ridge(StatisticsModule):
 
     @ordinary_tensors
     def all_reduce(self, group: "torch.distributed.ProcessGroup | None" = None) -> Self:
-        """Give each rank of `group` the rows of all. Every row, and W₀, counts once.
+        """Give each rank of `group` the rows of all ranks, and return this estimator.
 
-        It may be called again as more rows come.
+        Every row, and W₀, counts once, even if it is called again as more rows come.
         """
         last = ranks.Reduction(*self._state["reduction"].tolist())
         merged, reduction, names = ranks.reduced(
@@ -130,7 +214,7 @@ class Ridge(StatisticsModule):
 
     @property
     def estimate(self) -> Tensor:
-        """(*batch, d): θ̂. An error while the data and W₀ leave it undetermined."""
+        """(*batch, d): θ̂. Reading it is an error while the rows and W₀ leave it undetermined."""
         return self._result(least_squares(self._determined_factor()))
 
     @property
@@ -154,89 +238,12 @@ class Ridge(StatisticsModule):
         """The names of the features, in the order of `estimate`. None until some are given."""
         return self._settings.feature_names
 
-    def forward(self, x: checks.ArrayLike) -> Tensor:
-        """⟨x, θ̂⟩: (*batch, n) for x (*batch, n, d) or (n, d), and (*batch,) for x (d,)."""
-        x = labelled.in_order("x", x, self._settings.feature_names)
-        factor = self._determined_factor()
-        if self._result_device is None:
-            prediction = one_row.prediction(factor, x, self._settings.dtype)
-            if prediction is not None:
-                return prediction
-        return self._result(ellipsoid.predict(least_squares(factor), x))
-
-    def width(self, x: checks.ArrayLike) -> Tensor:
-        """√(xᵀW⁻¹x), with the shapes of the prediction."""
-        x = labelled.in_order("x", x, self._settings.feature_names)
-        factor = self._determined_factor()
-        if self._result_device is None:
-            width = one_row.width(factor, x, self._settings.dtype)
-            if width is not None:
-                return width
-        if torch.is_grad_enabled() and getattr(x, "requires_grad", True):
-            self._lend()  # autograd keeps the factor for the backward pass
-        return self._result(ellipsoid.width(factor[..., :-1, :-1], x))
-
-    def confidence_set(
-        self,
-        *,
-        noise_std: float | None,
-        delta: float,
-        norm_bound: float | None = None,
-        method: str = "auto",
-    ) -> ellipsoid.Ellipsoid:
-        """A set that holds θ at all times with probability 1 − δ, however rows were chosen.
-
-        Forgetting, weights above 1 and data that leave the set unbounded are errors.
-
-        Args:
-            noise_std: the noise's sub-Gaussian constant, or None for Gaussian noise of any size.
-            delta: δ, for each problem in the batch.
-            norm_bound: a bound on ‖θ‖. With it, `noise_std` and a definite W₀, the set lies
-                about θ̂ and exists before any data. Otherwise it lies about least squares.
-            method: "auto", or "paper" for the wider set of the paper's Theorem 1.
-        """
-        if self.forgetting < 1:
-            raise ValueError(
-                f"a confidence set needs forgetting=1, got {self.forgetting}: "
-                "its guarantee does not hold for discounted data"
-            )
-        region = confidence_set(
-            self._statistics,
-            self._regularizer,
-            noise_std=noise_std,
-            delta=delta,
-            norm_bound=norm_bound,
-            method=method,
-            dtype=self._settings.dtype,
-        )
-        return replace(region, feature_names=self.feature_names)
-
     def extra_repr(self) -> str:
         return f"{self.dim}, batch_shape={tuple(self.batch_shape)}, forgetting={self.forgetting}"
 
     @property
     def _regularizer(self) -> Regularizer:
         return self._settings.regularizer
-
-    def _update(self, x: Any, y: Any, weight: Any, index: Any) -> None:
-        settings = self._settings
-        x = labelled.in_order("x", x, settings.feature_names)
-        if labelled.has_row_labels(x):
-            labelled.warn_of_reordered_rows(x=x, y=y, weight=weight, index=index)
-        unshared = None
-        if index is None:
-            statistics = updated(self._statistics, settings, x, y, weight)
-            if self._has_reduced:
-                unshared = updated(self._unshared, settings, x, y, weight)
-        else:
-            if self._has_reduced:
-                unshared = self._unshared.clone()
-                update_in_place(unshared, settings, x, y, weight, index)
-            statistics = self._writable_statistics()
-            update_in_place(statistics, settings, x, y, weight, index)
-        self._store(statistics, unshared)
-        if settings.feature_names is None and (names := labelled.column_names(x)):
-            self._settings = settings.named(names)
 
     def _determined_factor(self) -> Tensor:
         """The ridge factor, or an error. A graph cannot raise, and gets NaN in its place."""

@@ -1,11 +1,13 @@
 """Runs an experiment's policy, on a batch of one trial."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchband._actions.basis import Basis
 from torchband._actions.protocol import ActionSet
 from torchband._base.random import seeded_generator
 from torchband._estimation.recursive import estimated_noise_std
@@ -86,8 +88,8 @@ class Asker(NamedTuple):
         prior = regularizer.factor.numpy()
         augmented = history.statistics.ridge_factor.numpy()
         if self.policy.least_squares:
-            prior = host.triangularize(actions.basis.flat_prior.numpy())
-            prior_rows = np.column_stack([prior, np.zeros(len(prior))])
+            prior_rows = _flat_prior_rows(actions.basis)
+            prior = prior_rows[:, :-1]
             data = history.statistics.data_factor.numpy()
             augmented = host.triangularize(np.concatenate([data, prior_rows]))
         factor = augmented[:-1, :-1]
@@ -114,6 +116,12 @@ class Asker(NamedTuple):
         if normals.numel():
             normals.normal_(generator=seeded_generator(self.seed, number, normals.device))
         return normals
+
+
+@lru_cache(maxsize=1)
+def _flat_prior_rows(basis: Basis) -> np.ndarray:
+    """(d, d + 1): the factor of the vanishing regularizer, with targets of zero."""
+    return np.pad(host.triangularize(basis.flat_prior.numpy()), ((0, 0), (0, 1)))
 
 
 def _noise_std(history: History, residual_norm: float, round: Tensor) -> Tensor:

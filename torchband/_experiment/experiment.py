@@ -19,7 +19,7 @@ from torchband._experiment.asking import Asker
 from torchband._experiment.history import History
 from torchband._experiment.inputs import CPU
 from torchband._experiment.matching import ArmMatcher
-from torchband._experiment.pending import NO_ARM, Pending
+from torchband._experiment.pending import Pending
 from torchband._experiment.state import ExperimentState
 from torchband._linalg.triangular import least_squares
 from torchband._policies.protocol import Policy, check_policy, needs_tally
@@ -36,20 +36,31 @@ if TYPE_CHECKING:
 
 
 class Experiment:
-    """One real experiment, in float64 on the CPU, on the policies and rules of `simulate`.
+    """One real experiment, run with the policies and stop rules of `simulate`.
 
     Rewards may come late, in any order, and for actions other than those asked for. The
-    guarantee only needs that when a reward is told does not depend on its noise.
+    guarantee only needs that whether and when a reward is told do not depend on its noise. It
+    works in float64 on the CPU, and several threads may share it.
 
     Args:
         policy: how actions are chosen.
         dim: d, for the unit ball. It may be left out when `arms` is given.
         arms: (K, d), or None for the unit ball. A frame's column names are kept.
         noise_std: the noise's sub-Gaussian constant, or None for Gaussian noise of unknown size.
-            Rewards that are all 0 or 1 then take 1/2.
+            With None, σ is taken to be 1/2 for as long as all rewards are 0 or 1.
         regularizer: W₀, positive definite. It shapes `estimate`, and never the certificate.
         stop: the stop rule, asked after every `tell`.
         seed: for the policy's random numbers.
+
+    Example:
+        >>> import torchband as tb
+        >>> arms, rule = [[1, 0], [0, 1]], tb.BestAction(epsilon=0.1, delta=0.05)
+        >>> experiment = tb.Experiment(tb.LinGapE(), arms=arms, noise_std=0.1, stop=rule)
+        >>> while not experiment.done:
+        ...     x = experiment.ask()
+        ...     experiment.tell(x, 2 * x[0] + 3 * x[1])  # your measurement
+        >>> experiment.answer
+        1
     """
 
     def __init__(
@@ -86,12 +97,15 @@ class Experiment:
         self._state = state.reviewed(stop)
 
     def ask(self, n: int | None = None, *, arms: checks.ArrayLike | None = None) -> Tensor:
-        """The next action (d,), or the next n actions (n, d).
+        """Choose what to measure next. The actions are pending until they are told or cancelled.
 
         Args:
             n: how many. Each takes account of those that still wait for a reward.
             arms: (K, d), to choose among for this ask only. A stop rule still speaks of the
                 experiment's own action set.
+
+        Returns:
+            One action (d,), or (n, d) if `n` is given. `arm` then holds their indices.
         """
         count = 1 if n is None else checks.integer("n", n)
         with self._lock:
@@ -110,15 +124,16 @@ class Experiment:
     def tell(
         self, x: checks.ArrayLike, y: checks.ArrayLike, *, arm: checks.ArrayLike | None = None
     ) -> None:
-        """Record the reward y of the action x (d,), or rewards (n,) of actions (n, d).
-
-        Each row settles the nearest pending ask, if there is one. A refused call changes nothing.
+        """Record measurements. Each row settles the nearest pending ask, if there is one.
 
         Args:
-            x: the actions. A frame's columns are matched by name.
-            y: their rewards.
+            x: one action (d,), or n actions (n, d). A frame's columns are matched by name.
+            y: the reward, or n rewards (n,).
             arm: which arm each row is, or -1 for none; it then settles only an ask for that arm.
-                Needed only to tell apart arms with equal features.
+                It is needed only to tell apart arms with equal features.
+
+        Raises:
+            ValueError: if a shape, a name or a value is wrong. Nothing has then changed.
         """
         labelled.warn_of_reordered_rows(x=x, y=y, arm=arm)
         with self._lock:
@@ -142,11 +157,85 @@ class Experiment:
         with self._lock:
             pending = self._state.pending
             if arm is not None:
-                pending = pending.without_arms(self._required_matcher().checked_indices(arm))
+                pending = pending.without_arms(inputs.required(self._matcher).checked_indices(arm))
             else:
                 rows = pending.vectors if x is None else inputs.cancelled_rows(x, self._history)
                 pending = pending.without_nearest(rows)
             self._state = self._state._replace(pending=pending)
+
+    def arm_estimates(self, arms: checks.ArrayLike | None = None) -> tuple[Tensor, Tensor]:
+        """The ridge fit at each of the experiment's arms, or at other `arms` (K, d).
+
+        Returns:
+            The predictions (K,), and their widths √(xᵀW⁻¹x) (K,), which are in units of σ.
+        """
+        if arms is None and self._arms is None:
+            raise ValueError("arms must be given for an experiment on the unit ball, got None")
+        history = self._history
+        rows = self._arms if arms is None else inputs.arm_vectors(arms, history)
+        factor = history.statistics.ridge_factor
+        predictions = ellipsoid.predict(least_squares(factor), rows)
+        return predictions, ellipsoid.width(factor[:-1, :-1], rows)
+
+    def arm_posterior(self, level: float = 0.95) -> "ArmPosterior":
+        """Each arm's `mean`, `low`, `high`, `chance_best` and `count`, all (K,).
+
+        They are from the posterior of `ProbablyBest`, with its defaults under any other rule.
+        The interval from `low` to `high` holds the arm's mean with posterior probability `level`.
+
+        Raises:
+            ValueError: on the unit ball, or if neither policy nor rule keeps a tally of the arms.
+        """
+        from torchband._models.random_effects import RandomEffectsPosterior
+        from torchband._models.summaries import summarize  # imports SciPy
+        from torchband._stopping.probably_best import model_of
+
+        level = checks.probability("level", level)
+        record = self._history.record()
+        if record is None:
+            raise ValueError(
+                "arm_posterior needs arms, and TopTwo or a rule that reads their tally, such as "
+                f"ProbablyBest, got {type(self._asker.policy).__name__} and {self._stop}"
+            )
+        posterior = RandomEffectsPosterior(record, model_of(self._stop))
+        return summarize(posterior, record.tally, level, self._asker.seed)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all state to `path`. If that fails, an earlier file there is left whole."""
+        setup = {
+            "policy": saving.describe(self._asker.policy),
+            "stop": saving.describe(self._stop),
+            "arms": self._arms,
+            "noise_std": self.noise_std,
+            "seed": self._asker.seed,
+        }
+        with self._lock:  # so that an older state cannot overwrite a newer one
+            storage.write(path, saving.stored_state(self._state) | setup, saving.FORMAT)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        policy: Policy | None = None,
+        stop: StopRule | None = None,
+    ) -> Self:
+        """Resume a saved experiment. Pass `policy` or `stop` again if it was your own.
+
+        Raises:
+            ValueError: if the file is damaged or too new, or `policy` or `stop` does not match it.
+        """
+        content = saving.upgraded(*storage.read(path, saving.FORMAT))
+        self = cls(
+            saving.restore("policy", content["policy"], policy),
+            dim=content["pending"].shape[-1],
+            arms=content["arms"],
+            noise_std=content["noise_std"],
+            stop=saving.restore("stop", content["stop"], stop),
+            seed=content["seed"],
+        )
+        self._state = saving.restored_state(content, self._history)
+        return self
 
     @property
     def done(self) -> bool:
@@ -187,77 +276,14 @@ class Experiment:
 
     @property
     def noise_std(self) -> float | None:
-        """As given."""
+        """The noise's sub-Gaussian constant that was passed in, or None if it is unknown."""
         return self._history.given_noise_std
 
     @property
     def ridge(self) -> Ridge:
-        """A copy of the estimator."""
+        """A new `Ridge` that holds all the rows so far. Changing it leaves the experiment alone."""
         history = self._history
         return ridge_from(history.statistics, history.settings)
-
-    def arm_estimates(self, arms: checks.ArrayLike | None = None) -> tuple[Tensor, Tensor]:
-        """Each arm's ridge prediction and width √(xᵀW⁻¹x), both (K,). Width is in units of σ."""
-        if arms is None and self._arms is None:
-            raise ValueError("arms must be given for an experiment on the unit ball, got None")
-        history = self._history
-        rows = self._arms if arms is None else inputs.arm_vectors(arms, history)
-        factor = history.statistics.ridge_factor
-        predictions = ellipsoid.predict(least_squares(factor), rows)
-        return predictions, ellipsoid.width(factor[:-1, :-1], rows)
-
-    def arm_posterior(self, level: float = 0.95) -> "ArmPosterior":
-        """Each arm's `mean`, `low`, `high`, `chance_best` and `count`, all (K,).
-
-        They are from the posterior of `ProbablyBest`, with its defaults under any other rule.
-        The interval from `low` to `high` holds the arm's mean with posterior probability `level`.
-        """
-        from torchband._models.random_effects import RandomEffectsPosterior
-        from torchband._models.summaries import summarize  # imports SciPy
-        from torchband._stopping.probably_best import model_of
-
-        level = checks.probability("level", level)
-        record = self._history.record()
-        if record is None:
-            raise ValueError(
-                "arm_posterior needs arms, and TopTwo or a rule that reads their tally, such as "
-                f"ProbablyBest, got {type(self._asker.policy).__name__} and {self._stop}"
-            )
-        posterior = RandomEffectsPosterior(record, model_of(self._stop))
-        return summarize(posterior, record.tally, level, self._asker.seed)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all state to `path`. If that fails, an earlier file there is left whole."""
-        setup = {
-            "policy": saving.describe(self._asker.policy),
-            "stop": saving.describe(self._stop),
-            "arms": self._arms,
-            "noise_std": self.noise_std,
-            "seed": self._asker.seed,
-        }
-        with self._lock:  # so that an older state cannot overwrite a newer one
-            storage.write(path, saving.stored_state(self._state) | setup, saving.FORMAT)
-
-    @classmethod
-    def load(
-        cls,
-        path: str | os.PathLike[str],
-        *,
-        policy: Policy | None = None,
-        stop: StopRule | None = None,
-    ) -> Self:
-        """Resume a saved experiment. Pass `policy` or `stop` again if it was your own."""
-        content = saving.upgraded(*storage.read(path, saving.FORMAT))
-        self = cls(
-            saving.restore("policy", content["policy"], policy),
-            dim=content["pending"].shape[-1],
-            arms=content["arms"],
-            noise_std=content["noise_std"],
-            stop=saving.restore("stop", content["stop"], stop),
-            seed=content["seed"],
-        )
-        self._state = saving.restored_state(content, self._history)
-        return self
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_lock": None}
@@ -276,22 +302,12 @@ class Experiment:
     def _told(self, state: ExperimentState, x: Any, y: Any, arm: Any) -> ExperimentState:
         history, pending = state.history, state.pending
         rows, rewards = inputs.measurements(x, y, history, self._stop)
-        arms = [NO_ARM] * len(rows)
-        if arm is not None:
-            arms = self._required_matcher().checked_indices(arm)
-            self._required_matcher().require_features(rows, arms)
-        elif self._matcher is not None:
-            arms = self._matcher.identify(rows, pending, history.tally.counts[0])
+        arms = inputs.arms_of(rows, arm, state, self._matcher)
         rows = rows.astype(np.float64, copy=False)
         history = history.with_rows(rows, rewards, arms).named(labelled.column_names(x))
         pending = pending.without_nearest(rows) if arm is None else pending.without_arms(arms)
         state = self._asker.observed(state, rows, rewards, arms)
         return state._replace(history=history, pending=pending)
-
-    def _required_matcher(self) -> ArmMatcher:
-        if self._matcher is None:
-            raise ValueError("arm needs an experiment with arms, got one on the unit ball")
-        return self._matcher
 
     def _certificate(self, attribute: str) -> Certificate:
         if self._stop is None:

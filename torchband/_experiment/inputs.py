@@ -10,6 +10,9 @@ from torchband._base import checks, labelled
 from torchband._estimation.one_row import plain_numbers
 from torchband._estimation.rows import NewRows
 from torchband._experiment.history import History
+from torchband._experiment.matching import ArmMatcher
+from torchband._experiment.pending import NO_ARM
+from torchband._experiment.state import ExperimentState
 from torchband._stopping.protocol import StopRule, require_within_bounds
 
 CPU = torch.device("cpu")
@@ -22,7 +25,8 @@ def measurements(
     """Rows (n, d), in float32 if they came so and otherwise in float64, and rewards (n,)."""
     rows = _finite_array("x", labelled.in_order("x", x, history.settings.feature_names))
     rewards = _finite_array("y", y).astype(np.float64, copy=False)
-    NewRows.read(rows, rewards, None, (), history.actions.dim)  # for its check of the shapes
+    if rewards.ndim > 1 or rows.shape != (*rewards.shape, history.actions.dim):
+        NewRows.read(rows, rewards, None, (), history.actions.dim)  # which names the fault
     rows = rows.reshape(-1, history.actions.dim)
     _require_in_span("x", rows, history, stop)
     if history.keeps_record and np.abs(rewards).max(initial=0) > _LARGEST_TALLIED:
@@ -32,6 +36,28 @@ def measurements(
         )
     require_within_bounds(stop, "y", torch.from_numpy(rewards))
     return rows, rewards.reshape(-1)
+
+
+def arms_of(
+    rows: np.ndarray,
+    arm: checks.ArrayLike | None,
+    state: ExperimentState,
+    matcher: ArmMatcher | None,
+) -> list[int]:
+    """Which arm each row is: what the user said in `arm`, or else what its features show."""
+    if arm is not None:
+        arms = required(matcher).checked_indices(arm)
+        required(matcher).require_features(rows, arms)
+        return arms
+    if matcher is None:
+        return [NO_ARM] * len(rows)
+    return matcher.identify(rows, state.pending, state.history.tally.counts[0])
+
+
+def required(matcher: ArmMatcher | None) -> ArmMatcher:
+    if matcher is None:
+        raise ValueError("arm needs an experiment with arms, got one on the unit ball")
+    return matcher
 
 
 def cancelled_rows(x: checks.ArrayLike, history: History) -> np.ndarray:

@@ -30,6 +30,14 @@ class BestAction(ConfidenceRule):
     Args:
         epsilon: the reward that may be given up. Among arms it may be 0.
         delta: the chance of ever certifying a wrong answer.
+
+    Example:
+        >>> import torchband as tb
+        >>> bandit = tb.TableBandit([[1, 0], [0, 1]], [0.0, 1.0], noise_std=0.1)
+        >>> rule = tb.BestAction(epsilon=0.1, delta=0.05)
+        >>> run = tb.simulate(bandit, tb.LinGapE(), rounds=20, trials=5, stop=rule, engine="torch")
+        >>> bool(run.stopped.all()), bool(run.wrong.any())
+        (True, False)
     """
 
     def check(self, setting: Setting) -> None:

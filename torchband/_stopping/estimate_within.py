@@ -20,6 +20,14 @@ class EstimateWithin(ConfidenceRule):
     Args:
         epsilon: the squared error allowed.
         delta: the chance of ever certifying a wrong answer.
+
+    Example:
+        >>> import torchband as tb
+        >>> rule = tb.EstimateWithin(epsilon=0.1, delta=0.05)
+        >>> experiment = tb.Experiment(tb.Orthogonal(), dim=2, noise_std=0.1, stop=rule)
+        >>> experiment.tell([[1, 0], [0, 1]] * 2, [1.9, 3.1, 2.1, 2.9])
+        >>> experiment.done, experiment.answer.round(decimals=6)
+        (True, tensor([2., 3.], dtype=torch.float64))
     """
 
     def __post_init__(self) -> None:

@@ -18,19 +18,29 @@ _JOINING = 32
 
 @dataclass(frozen=True, eq=False)
 class Complexity:
-    """The oracle's allocation for one bandit.
+    """The hardness of one bandit, and the best way to share out measurements if θ were known.
 
     Attributes:
-        characteristic_time: T*, the least over designs w of the most over rivals of
-            2σ²‖x_best − x‖² (in the A(w)⁻¹ norm) / gap².
+        characteristic_time: T*. A design w gives each arm a share of the measurements, and has
+            A(w) = Σwxxᵀ. T* is the least over w of the greatest over rivals x of 2σ²zᵀA(w)⁻¹z/gap²,
+            where z = x_best − x and gap = ⟨z, θ⟩.
         weights: (K,), a design that attains it.
+
+    Example:
+        >>> import torchband as tb
+        >>> complexity = tb.theory.best_arm_complexity([[1, 0], [0, 1]], [1, 0])
+        >>> round(complexity.lower_bound(delta=0.05), 1)
+        21.2
     """
 
     characteristic_time: float
     weights: Tensor
 
     def lower_bound(self, delta: float) -> float:
-        """T*·kl(δ, 1 − δ): no method that errs at most δ of the time is quicker on average."""
+        """The fewest measurements, on average, of any method that errs at most δ of the time.
+
+        It is T* times the Kullback–Leibler divergence of Bernoulli(δ) from Bernoulli(1 − δ).
+        """
         delta = checks.probability("delta", delta)
         return self.characteristic_time * max(1 - 2 * delta, 0) * abs(math.log(1 / delta - 1))
 
@@ -38,7 +48,25 @@ class Complexity:
 def best_arm_complexity(
     arms: checks.ArrayLike, theta: checks.ArrayLike, *, noise_std: float = 1.0
 ) -> Complexity:
-    """T* and its weights, to seven digits, for Gaussian noise, arms (K, d) and θ (d,)."""
+    """How many measurements any method needs to find the best arm, under Gaussian noise.
+
+    Args:
+        arms: (K, d).
+        theta: (d,), the true parameter. If `arms` is a frame, it may be labelled too.
+        noise_std: σ.
+
+    Returns:
+        The characteristic time T*, to seven digits, and the design that attains it.
+
+    Raises:
+        ValueError: if two different arms tie for the best.
+
+    Example:
+        >>> import torchband as tb
+        >>> complexity = tb.theory.best_arm_complexity([[1, 0], [0, 1]], [1, 0])
+        >>> round(complexity.characteristic_time, 3)
+        8.0
+    """
     actions = Arms(checks.arm_matrix(arms), torch.device("cpu"))
     theta = labelled.in_order("theta", theta, labelled.column_names(arms))
     theta = checks.real_tensor("theta", theta, dtype=torch.float64).detach().cpu()

@@ -18,7 +18,24 @@ def confidence_radius(
     norm_bound: float = 1.0,
     regularizer: float = 1.0,
 ) -> Tensor:
-    """Theorem 1: the most that β can be after `rounds` actions of norm at most 1."""
+    """Theorem 1: the largest radius β of the confidence set, for actions of norm at most 1.
+
+    Args:
+        dim: d.
+        rounds: a number of rounds, or an array of them.
+        delta: δ, the chance that the bound fails.
+        noise_std: σ, the noise's sub-Gaussian constant.
+        norm_bound: a bound on ‖θ‖.
+        regularizer: the number κ in W₀ = κI.
+
+    Returns:
+        A float64 tensor with the shape of `rounds`.
+
+    Example:
+        >>> import torchband as tb
+        >>> tb.theory.confidence_radius(dim=5, rounds=1000, delta=0.05)
+        tensor(6.7016, dtype=torch.float64)
+    """
     t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
     bias = kappa**0.5 * checks.non_negative("norm_bound", norm_bound)
     return paper_radius(
@@ -35,7 +52,24 @@ def regret_bound(
     norm_bound: float = 1.0,
     regularizer: float = 1.0,
 ) -> Tensor:
-    """Theorem 1: with probability 1 − δ, OFUL's regret stays below this at all rounds."""
+    """Theorem 1: with probability 1 − δ, OFUL's regret stays below this at all rounds.
+
+    Args:
+        dim: d.
+        rounds: a number of rounds, or an array of them.
+        delta: δ, the chance that the bound fails.
+        noise_std: σ, the noise's sub-Gaussian constant.
+        norm_bound: a bound on ‖θ‖.
+        regularizer: the number κ in W₀ = κI.
+
+    Returns:
+        A float64 tensor with the shape of `rounds`.
+
+    Example:
+        >>> import torchband as tb
+        >>> tb.theory.regret_bound(dim=5, rounds=1000, delta=0.05)
+        tensor(4365.1116, dtype=torch.float64)
+    """
     t, _, kappa = _checked(dim, rounds, noise_std, regularizer)
     radius = confidence_radius(
         dim, t, delta, noise_std=noise_std, norm_bound=norm_bound, regularizer=kappa
@@ -56,6 +90,22 @@ def error_bound(
     """Theorem 3: with probability 1 − δ, the orthogonal policy's ‖θ̂ − θ‖² is below this.
 
     It holds for sub-Gaussian noise, at any one multiple of `dim` rounds.
+
+    Args:
+        dim: d.
+        rounds: a number of rounds, or an array of them.
+        delta: δ, the chance that the bound fails.
+        noise_std: σ, the noise's sub-Gaussian constant.
+        norm_bound: a bound on ‖θ‖.
+        regularizer: the number κ in W₀ = κI.
+
+    Returns:
+        A float64 tensor with the shape of `rounds`.
+
+    Example:
+        >>> import torchband as tb
+        >>> tb.theory.error_bound(dim=5, rounds=1000, delta=0.05)
+        tensor(0.0958, dtype=torch.float64)
     """
     t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
     blocks, bias = _blocks(dim, t), kappa * checks.non_negative("norm_bound", norm_bound)
@@ -71,7 +121,25 @@ def orthogonal_mse(
     theta_norm: float = 1.0,
     regularizer: float = 1.0,
 ) -> Tensor:
-    """The orthogonal policy's exact MSE at multiples of `dim` rounds, for any kind of noise."""
+    """The orthogonal policy's exact mean squared error (MSE), at multiples of `dim` rounds.
+
+    It holds for any kind of noise whose standard deviation is σ.
+
+    Args:
+        dim: d.
+        rounds: a number of rounds, or an array of them.
+        noise_std: σ, the noise's sub-Gaussian constant.
+        theta_norm: ‖θ‖.
+        regularizer: the number κ in W₀ = κI.
+
+    Returns:
+        A float64 tensor with the shape of `rounds`.
+
+    Example:
+        >>> import torchband as tb
+        >>> tb.theory.orthogonal_mse(dim=5, rounds=1000)
+        tensor(0.0248, dtype=torch.float64)
+    """
     t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
     bias = kappa * checks.non_negative("theta_norm", theta_norm)
     return (bias**2 + sigma**2 * t) / (kappa + _blocks(dim, t)).square()
@@ -85,7 +153,23 @@ def mse_lower_bound(
     theta_norm: float = 1.0,
     regularizer: float = 1.0,
 ) -> Tensor:
-    """Theorem 4: no policy with unit actions gives the ridge estimate a smaller MSE."""
+    """Theorem 4: no policy with unit actions gives the ridge estimate a smaller MSE.
+
+    Args:
+        dim: d.
+        rounds: a number of rounds, or an array of them.
+        noise_std: σ, the noise's sub-Gaussian constant.
+        theta_norm: ‖θ‖.
+        regularizer: the number κ in W₀ = κI.
+
+    Returns:
+        A float64 tensor with the shape of `rounds`.
+
+    Example:
+        >>> import torchband as tb
+        >>> tb.theory.mse_lower_bound(dim=5, rounds=1000)
+        tensor(0.0010, dtype=torch.float64)
+    """
     t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
     bias = kappa * checks.non_negative("theta_norm", theta_norm)
     return (bias**2 + sigma**2 * t) / (dim * kappa + t).square()
@@ -97,6 +181,20 @@ def bayes_risk_bound(
     """No policy or estimator has a smaller MSE, for θ ~ N(0, σ²I/κ) and Gaussian noise.
 
     It is no bound for θ drawn in any other way, such as from the unit sphere.
+
+    Args:
+        dim: d.
+        rounds: a number of rounds, or an array of them.
+        noise_std: σ, the noise's sub-Gaussian constant.
+        regularizer: the number κ in W₀ = κI.
+
+    Returns:
+        A float64 tensor with the shape of `rounds`.
+
+    Example:
+        >>> import torchband as tb
+        >>> tb.theory.bayes_risk_bound(dim=5, rounds=1000)
+        tensor(0.0249, dtype=torch.float64)
     """
     t, sigma, kappa = _checked(dim, rounds, noise_std, regularizer)
     return (sigma * dim) ** 2 / (dim * kappa + t)

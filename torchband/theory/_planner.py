@@ -35,6 +35,14 @@ def sample_size(
         norm_bound: a bound on ‖θ‖.
         regularizer: the number κ in W₀ = κI.
         noise: "gaussian" for the exact answer, or "subgaussian" for a proved bound.
+
+    Returns:
+        The number of rounds, which is a multiple of `dim`.
+
+    Example:
+        >>> import torchband as tb
+        >>> tb.sample_size(5, epsilon=0.1, delta=0.05)
+        545
     """
     dim, delta = checks.integer("dim", dim), checks.probability("delta", delta)
     radius = math.sqrt(checks.positive("epsilon", epsilon))
