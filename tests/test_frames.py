@@ -194,6 +194,17 @@ def test_labels_that_are_no_text_name_a_row_too(labels):
         ridge(pd.Series([1, 0], [7, 8]))
 
 
+def test_listed_series_are_aligned_as_rows_of_x_but_not_as_targets():
+    log = pd.DataFrame({10: [1, 0, 1, 0], 20: [0, 1, 0, 1], "y": [1, 2, 3, 4]})
+    rows = [log.loc[0, [10, 20]], log.loc[1, [20, 10]]]
+    rows = [row.set_axis(row.index.astype(int)) for row in rows]
+    close(tb.ridge_estimate(rows, [1, 2], 0), [1, 2])
+    close(tb.Ridge(2, 0).update(rows, [1, 2]).estimate, [1, 2])
+    groups = [log[2:], log[:2]]
+    x, y = [group[[10, 20]] for group in groups], [group.y for group in groups]
+    close(tb.ridge_estimate(x, y, 0), [[3, 4], [1, 2]])
+
+
 def test_a_named_tuple_with_other_fields_goes_by_position_aloud():
     with pytest.warns(UserWarning, match="by position") as raised:
         close(seasoned()(DatabaseRow([1, 0])), 5)

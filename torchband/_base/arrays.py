@@ -19,7 +19,9 @@ def as_tensor(name: str, value: Any) -> Tensor:
             raise TypeError(f"{name} must be dense, got {value.layout}; call .to_dense()")
         return value
     if labelled.is_list_of_rows(value):
-        rows = labelled.in_order(name, value, labelled.column_names(value))
+        # The targets of a batch may come as columns, whose labels number different rows.
+        are_columns = all(map(labelled.is_column, value))
+        rows = value if are_columns else labelled.in_order(name, value, None)
         return _stack(name, [as_tensor(name, row) for row in rows], axis=0)
     if isinstance(value, list | tuple) and _holds_tensors(value):
         # NumPy cannot read a tensor that is on another device, or that has a gradient.

@@ -143,7 +143,7 @@ def holds(condition: Tensor) -> bool:
 
 def arm_matrix(arms: ArrayLike, dim: int | None = None) -> Tensor:
     """A private (K, d) copy of `arms`, in its own float type."""
-    matrix = real_tensor("arms", arms).detach().clone()
+    matrix = real_tensor("arms", labelled.in_order("arms", arms, None)).detach().clone()
     if matrix.ndim != 2 or 0 in matrix.shape or dim not in (None, matrix.shape[1]):
         raise ValueError(
             f"arms must have shape (K, {dim or 'd'}) with K at least 1, got {tuple(matrix.shape)}"
@@ -166,6 +166,7 @@ def regression_data(x: ArrayLike, y: ArrayLike) -> tuple[Tensor, Tensor]:
     if device is not None and device.type == "mps":
         device = torch.device("cpu")  # sums are made in float64, which Apple's GPUs lack
     labelled.warn_of_reordered_rows(x=x, y=y)
+    x = labelled.in_order("x", x, None)
     x, y = real_tensor("x", x, device=device), real_tensor("y", y, device=device)
     if x.device != y.device:  # one of them came as a list of tensors
         x, y = (x.to(y.device), y) if x.is_cpu else (x, y.to(x.device))

@@ -35,12 +35,16 @@ def column_names(value: Any) -> tuple[str, ...] | None:
 def in_order(name: str, value: Any, names: Sequence[str] | None) -> Any:
     """`value` with its columns in the order of `names`, for `checks.real_tensor` to read.
 
-    Where either side has no names, columns go by position and `value` comes back as it is.
+    Where either side has no names, columns go by position. A list of labelled rows is then put in
+    the order of its first.
     """
-    if names is None or isinstance(value, _ARRAYS):
+    if isinstance(value, _ARRAYS):
         return value
     if is_list_of_rows(value):
+        names = names or column_names(value)
         return [in_order(name, row, names) for row in value]
+    if names is None:
+        return value
     if _is_named_tuple(value):
         return _fields_in_order(name, value, names)
     labelled = columns(value) or []
@@ -96,6 +100,11 @@ def is_list_of_rows(value: Any) -> bool:
 
 def has_row_labels(value: Any) -> bool:
     return not isinstance(value, _UNLABELLED) and hasattr(getattr(value, "index", None), "equals")
+
+
+def is_column(value: Any) -> bool:
+    """Whether `value` is a pandas Series with no text in its labels, as a column of data is."""
+    return has_row_labels(value) and value.ndim == 1 and value.index.dtype.kind not in "OUS"
 
 
 def warn_of_reordered_rows(**values: Any) -> None:
