@@ -17,6 +17,8 @@ _FLAGS = {
     "stop='model-free' with bounds=(0, 1)": "--stop model-free --bounds 0 1",
     "stop='model-free' with bounds": "--stop model-free with --bounds",
     "stop='model-free'": "--stop model-free",
+    "terms='auto'": "--terms auto",
+    "Give terms": "Pass --terms",
     "needs bounds": "needs --bounds",
     "ProbablyBest": "--stop probably-best",
     "ModelFreeBest": "--stop model-free",

@@ -85,7 +85,10 @@ def _from_levels(
                 f"{log.table.name} has no rows to show the levels of {name!r}; list them with "
                 f"--factor '{name}=A,B,C', or the candidates with --arms"
             )
-    return data, all_combinations(levels)
+    try:
+        return data, all_combinations(levels)
+    except ValueError as error:
+        raise ValueError(f"{error}, and pass it as --arms; the log itself will do") from None
 
 
 def _from_arms(
