@@ -183,7 +183,6 @@ def test_labels_are_words_or_whole_numbers(labels):
         (ROWS[:2], ["a", None], "words or whole numbers, got None"),
         (ROWS[:2], [0.5, 1], "words or whole numbers, got 0.5"),
         (ROWS[:2], [1, 1], "at least two classes"),
-        (pd.DataFrame({"u": [1, 2]}), pd.Series([0, 1], [1, 0]), "the same index"),
     ],
 )
 def test_bad_data_sets(x, labels, message):
@@ -200,6 +199,12 @@ def test_what_needs_fixed_arms_or_the_ball_is_refused(bandit):
             tb.simulate(bandit, policy, rounds=2, trials=2)
     with pytest.raises(ValueError, match=r"BestAction needs|stop must be None"):
         tb.simulate(bandit, tb.Uniform(), rounds=2, trials=2, stop=tb.BestAction(0.1, 0.1))
+
+
+@pytest.mark.parametrize("world", [tb.ClassificationBandit, tb.TableBandit])
+def test_rows_labelled_in_two_orders_are_not_paired_in_silence(world):
+    with pytest.warns(UserWarning, match="same index in different orders"):
+        world(pd.DataFrame({"u": [1, 2]}), pd.Series([0, 1], index=[1, 0]))
 
 
 def test_worlds_too_large_for_memory_are_refused_at_once():

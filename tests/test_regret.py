@@ -1,5 +1,6 @@
 """Regret trial by trial, weights of exploration, policies that observe, and two user's mistakes."""
 
+import json
 import warnings
 
 import pytest
@@ -9,6 +10,7 @@ from helpers import close, name
 from test_simulate import both_engines
 
 import torchband as tb
+from torchband._cli.main import main
 
 EXACT = {"dtype": torch.float64}
 WORLDS = [tb.LinearBandit(3), tb.LinearBandit(arms=ARMS), tb.TableBandit(ARMS, [0, 1, 0.5, 0.9])]
@@ -40,6 +42,11 @@ def test_simple_regret_is_what_the_best_action_for_the_estimate_loses(bandit):
             expected = means.amax(-1) - means[range(70), (run.estimate @ ARMS.T).argmax(-1)]
         close(run.simple_regret, expected)
         assert run.simple_regret.max() > 0.1
+
+
+def test_trials_that_all_play_alike_have_no_band():
+    run = tb.simulate(WORLDS[2], tb.FixedDesign([1, 2, 3, 4]), rounds=300, trials=999)
+    assert not run.regret_stderr.any()
 
 
 def test_one_trial_has_an_infinite_band_and_a_table():
@@ -77,6 +84,17 @@ def test_without_noise_linucb_on_the_ball_is_oful_with_a_fixed_radius():
 def test_bad_weights_of_exploration(make, value):
     with pytest.raises((TypeError, ValueError), match=r"(alpha|scale) must"):
         make(value)
+
+
+def test_the_command_takes_the_weights_and_writes_the_bands(tmp_path, capsys):
+    flags = "simulate --dim 3 --arms 3 --rounds 20 --trials 30 --policy linucb --policy thompson"
+    assert main([*flags.split(), "--alpha", "2", "--scale", "0.3", "--out", str(tmp_path)]) == 0
+    written = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))["policies"]
+    for key, policy in ("linucb", tb.LinUCB(2)), ("thompson", tb.Thompson(scale=0.3)):
+        run = tb.simulate(tb.LinearBandit(arms=torch.eye(3)), policy, rounds=20, trials=30)
+        assert written[key]["regret_stderr"] == run.regret_stderr.tolist()
+    assert main(["simulate", "--alpha", "2"]) != 0
+    assert "--alpha is for --policy linucb" in capsys.readouterr().err
 
 
 class OwnLinUCB(tb.Policy):

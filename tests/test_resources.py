@@ -127,7 +127,7 @@ def test_off_the_cpu_the_papers_trials_share_their_generators(monkeypatch):
     with Draws():
         tb.simulate(tb.LinearBandit(5), tb.GreedyOFU(), rounds=3, trials=100_000, device="meta")
     # The opening test of two trials, and then the only tile. Each draws θ and a chunk of noise.
-    assert len(generators) == 2 * 3
+    assert len(generators) == 2 * 2
     assert len(draws) == 2 * 2
 
 

@@ -4,6 +4,7 @@ import math
 import sys
 from datetime import timedelta
 
+import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
@@ -37,6 +38,12 @@ def test_wrong_and_regret_are_about_the_true_means():
     assert run.wrong.all()
     assert (run.answer == 6).all()
     close(run.regret[-1], run.pulls @ (80 - means))
+
+
+def test_theta_is_matched_to_the_arms_by_name():
+    arms = pd.DataFrame({"a": [1, 0], "b": [0, 1]})
+    bandit = tb.LinearBandit(arms=arms, theta=pd.Series({"b": 100, "a": 1}))
+    assert bandit.theta.tolist() == [1, 100]
 
 
 def test_each_trial_may_have_its_own_table():
@@ -118,6 +125,8 @@ def test_a_world_of_ones_own_may_use_the_ball_or_choose_the_offer():
         (lambda: tb.ContextualBandit(EYE, EYE), r"arms must have shape \(n, K, d\)"),
         (lambda: tb.ContextualBandit(SETS, EYE), r"means must have shape \(n, K\) = \(3, 4\)"),
         (lambda: tb.ContextualBandit(SETS, SETS[..., 0] / 0), "means must be finite"),
+        (lambda: tb.ContextualBandit(SETS, SETS[..., 0], noise="bernoulli"), "means must lie in"),
+        (lambda: tb.RandomContextBandit(2, 0), "arm_count must be at least 1"),
         (lambda: tb.LinearBandit(2, noise="bernoulli"), "noise must be one of"),
     ],
 )

@@ -40,6 +40,9 @@ class Design:
 
         Exchanges start from the efficient rounding of Pukelsheim and Rieder (1992), so the result
         is at least as good. They may bring in any arm. The same n always gives the same pulls.
+
+        Args:
+            n: the number of pulls, at least the dimension that the arms span.
         """
         n = checks.integer("n", n, minimum=self._features.shape[1])
         features = self._features
@@ -91,6 +94,19 @@ def optimal_design(
         criterion: "D" maximises log det M, within the arms' span. "A" minimises tr M⁻¹, the
             MSE of least squares, and needs arms that span the space.
         efficiency: the least that must be certified.
+
+    Returns:
+        A `Design`, with the weights (K,) and their certified efficiency.
+
+    Raises:
+        ValueError: if the criterion is "A" and the arms do not span the space.
+        RuntimeError: if `efficiency` cannot be certified.
+
+    Example:
+        >>> import torchband as tb
+        >>> design = tb.optimal_design([[1, -1], [1, 0], [1, 1]])  # a line, best seen at its ends
+        >>> design.round(10).tolist()
+        [5, 0, 5]
     """
     matrix = checks.arm_matrix(arms)
     target = checks.probability("efficiency", efficiency)

@@ -23,6 +23,14 @@ class LinGapE(Policy):
     A variant of Xu, Honda and Sugiyama, *A fully adaptive algorithm for pure exploration in
     linear bandits* (AISTATS 2018), which weighs all rivals at once. It reads ε from `BestAction`.
     Under a rule about θ it shrinks the whole covariance instead.
+
+    Example:
+        >>> import torchband as tb
+        >>> bandit = tb.LinearBandit(arms=[[1, 0], [0, 1], [0.5, 0.5]], theta=[2, 0])
+        >>> rule = tb.BestAction(0, 0.01)
+        >>> run = tb.simulate(bandit, tb.LinGapE(), rounds=999, trials=20, stop=rule)
+        >>> run.answer.unique().tolist()
+        [0]
     """
 
     least_squares = True

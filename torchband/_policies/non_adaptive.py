@@ -13,7 +13,14 @@ from torchband._policies.protocol import Context, Policy, State
 
 @dataclass(frozen=True)
 class Uniform(Policy):
-    """A uniformly random unit vector or arm."""
+    """A uniformly random unit vector or arm.
+
+    Example:
+        >>> import torchband as tb
+        >>> bandit = tb.LinearBandit(arms=[[1, 0], [0, 1]])
+        >>> tb.simulate(bandit, tb.Uniform(), rounds=100, trials=1000).pulls.round().tolist()
+        [50.0, 50.0]
+    """
 
     def draws(self, dim: int) -> int:
         return dim
@@ -28,6 +35,12 @@ class FixedDesign(Policy):
 
     Args:
         weights: (K,), each arm's share, such as `optimal_design(arms).weights`. Any scale.
+
+    Example:
+        >>> import torchband as tb
+        >>> bandit = tb.LinearBandit(arms=[[1, 0], [0, 1]])
+        >>> tb.simulate(bandit, tb.FixedDesign([3, 1]), rounds=100, trials=10).pulls.tolist()
+        [75.0, 25.0]
     """
 
     weights: checks.ArrayLike

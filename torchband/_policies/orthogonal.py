@@ -13,7 +13,14 @@ from torchband._policies.protocol import Context, Policy, State
 class Orthogonal(Policy):
     """Play orthonormal bases of the unit ball, each starting along the current estimate.
 
-    With no data the estimate is 0, and the basis is the standard one.
+    With no data the estimate is 0, and the basis is the standard one. It learns θ fastest,
+    and gives up the most reward. This is Algorithm 1 of Geng and Lai.
+
+    Example:
+        >>> import torchband as tb
+        >>> experiment = tb.Experiment(tb.Orthogonal(), dim=2)
+        >>> experiment.ask(2).abs().tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
     """
 
     def init(self, context: Context) -> State:

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 CURVES = ("mse", "mse_stderr", "regret", "regret_stderr")
+# A variance below this share of the mean square is the rounding of long sums, and is taken as 0.
+_CANCELLATION = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -156,7 +158,9 @@ def _standard_error(total: Tensor, total_of_squares: Tensor, count: int) -> Tens
     """That of the mean of `count` values, from their sum and the sum of their squares."""
     if count == 1:
         return torch.full_like(total, torch.inf)
-    variance = (total_of_squares / count - (total / count).square()).clamp_min(0)
+    mean_square = total_of_squares / count
+    variance = mean_square - (total / count).square()
+    variance = torch.where(variance > _CANCELLATION * mean_square, variance, 0)
     return (variance / (count - 1)).sqrt()
 
 

@@ -49,15 +49,8 @@ class Streams:
         self._job = job
         self._span = span
         self._block_trials = dict.fromkeys((_THETA, _NOISE, _POLICY), block_trials(job))
-        if job.changing_arms:
-            self._block_trials[OFFER] = offer_block_trials(job)
-        self._generators = {
-            purpose: [
-                seeded_generator(job.seed, _stream(purpose, block), job.device)
-                for block in self._blocks(purpose)
-            ]
-            for purpose in self._block_trials
-        }
+        self._block_trials[OFFER] = offer_block_trials(job)
+        self._generators: dict[int, list[torch.Generator | None]] = {}
         noise = job.noise
         self._noise = noise if isinstance(noise, str) else noise.to(job.device, job.dtype)
 
@@ -144,6 +137,11 @@ class Streams:
         self, purpose: int, shape: tuple[int, ...], fill: Fill, dtype: torch.dtype = torch.float32
     ) -> Tensor:
         """(*shape, size): fill whole blocks of trials, and keep the part within the span."""
+        if purpose not in self._generators:
+            self._generators[purpose] = [
+                seeded_generator(self._job.seed, _stream(purpose, block), self._job.device)
+                for block in self._blocks(purpose)
+            ]
         parts = []
         size = self._block_trials[purpose]
         first = self._blocks(purpose).start * size

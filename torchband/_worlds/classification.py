@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchband._actions.arms import uniform_index
-from torchband._base import checks
+from torchband._base import checks, labelled
 from torchband._worlds.protocol import Bandit, State
 
 
@@ -43,7 +43,7 @@ class ClassificationBandit(Bandit):
         if self.x.ndim != 2 or 0 in self.x.shape:
             raise ValueError(f"x must have shape (n, d), got {tuple(self.x.shape)}")
         self.classes, self._class_of_row = _coded(labels, len(self.x))
-        _require_same_index(x, labels)
+        labelled.warn_of_reordered_rows(x=x, labels=labels)
 
     @property
     def dim(self) -> int:
@@ -85,12 +85,3 @@ def _coded(labels: checks.ArrayLike, rows: int) -> tuple[tuple[object, ...], Ten
         raise ValueError(f"labels must hold at least two classes, got only {classes[0]!r}")
     code = {label: index for index, label in enumerate(classes)}
     return tuple(classes), torch.tensor([code[label] for label in values], device="cpu")
-
-
-def _require_same_index(x: checks.ArrayLike, labels: checks.ArrayLike) -> None:
-    """Pandas objects whose rows are labelled differently must not be paired by position."""
-    if hasattr(x, "loc") and hasattr(labels, "loc") and not x.index.equals(labels.index):
-        raise ValueError(
-            "x and labels must have the same index, got different ones; pass labels.loc[x.index], "
-            "or labels.to_numpy() to pair them by position"
-        )

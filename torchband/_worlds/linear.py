@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchband._base import checks
+from torchband._base import checks, labelled
 from torchband._linalg.batched import direction
 from torchband._worlds.noise import ADDITIVE_KINDS, checked_noise, describe_noise
 from torchband._worlds.protocol import Bandit, State, require_row_for_each_trial, rows_for
@@ -36,6 +36,7 @@ class LinearBandit(Bandit):
         noise: str | checks.ArrayLike = "gaussian",
     ) -> None:
         dim = None if dim is None else checks.integer("dim", dim)
+        theta = labelled.in_order("theta", theta, labelled.column_names(arms))
         self._theta = None if theta is None else _checked_theta(theta, dim)
         dim = dim if self._theta is None else self._theta.shape[-1]
         self._arms = None if arms is None else checks.arm_matrix(arms, dim).cpu()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchband._base import checks
+from torchband._base import checks, labelled
 from torchband._worlds.noise import KINDS, checked_noise, describe_noise, is_kind, require_chances
 from torchband._worlds.protocol import Bandit, State, require_row_for_each_trial, rows_for
 
@@ -41,6 +41,8 @@ class TableBandit(Bandit):
     ) -> None:
         self.arms = checks.arm_matrix(arms).cpu()
         self.means = _checked_means(means, len(self.arms))
+        if self.means.ndim == 1:
+            labelled.warn_of_reordered_rows(arms=arms, means=means)
         self.noise_std = _checked_noise_std(noise_std, len(self.arms))
         self.noise = checked_noise(noise, KINDS)
         if is_kind(self.noise, "bernoulli"):

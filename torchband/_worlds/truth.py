@@ -28,7 +28,7 @@ class Truth:
     actions: ActionSet
 
     def squared_error(self, estimate: Tensor) -> Tensor:
-        """(trials,): ‖estimate − θ‖²."""
+        """(trials,): ‖estimate − θ‖², for estimates (trials, d)."""
         error = estimate - self.theta.double()
         return dot(error, error)
 

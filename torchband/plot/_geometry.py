@@ -59,7 +59,14 @@ def actions(
     trial = Experiment(policy, dim=2, noise_std=noise_std, regularizer=regularizer, seed=seed)
     generator = seeded_generator(seed, _NOISE_STREAM, theta.device)
     noise = noise_std * theta.new_empty(rounds).normal_(generator=generator)
-    ax = prepared(ax, PANEL_SIZE, aspect="equal", xlabel=r"$\theta_1$", ylabel=r"$\theta_2$")
+    ax = prepared(
+        ax,
+        PANEL_SIZE,
+        aspect="equal",
+        adjustable="datalim",
+        xlabel=r"$\theta_1$",
+        ylabel=r"$\theta_2$",
+    )
     ax.plot(*outline(np.zeros(2), np.eye(2)), color="0.75", linewidth=0.8)
     shades, played = {max(rounds // 50, 1): 0.08, max(rounds // 8, 1): 0.18, rounds: 0.5}, []
     for eta in noise:
@@ -82,8 +89,10 @@ def actions(
         zorder=3,
     )
     ax.plot(*array(theta), "*", color=THEORY, markersize=9, label=r"true $\theta$", zorder=4)
-    reach = 1.2 * max(1, norm + 0.4)
-    ax.set(xlim=(-reach, reach), ylim=(-reach, reach))
+    reach = 1.1 * max(1, norm + 0.4)
+    # The limits stay automatic, so that they can widen to fill the Axes at an equal aspect.
+    ax.dataLim.set_points(np.array([[-reach, -reach], [reach, reach]]))
+    ax.autoscale_view()
     return legend_below(ax, columns=2)
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from numpy import ndarray
+from numpy import ndarray, uint32
 
 from torchband._simulation.fused import fit, lingape
 from torchband._simulation.fused.lanes import (
@@ -24,7 +24,14 @@ from torchband._simulation.fused.scope import (
     UNIFORM,
     UPPER_BOUND,
 )
-from torchband._simulation.fused.state import ArmArrays, Config, Trials, Turn, Workspace
+from torchband._simulation.fused.state import (
+    PULL_COUNTERS,
+    ArmArrays,
+    Config,
+    Trials,
+    Turn,
+    Workspace,
+)
 
 
 @inlined
@@ -68,11 +75,11 @@ def pull(
 ) -> tuple[Lanes, Lanes]:
     """The reward less ⟨x, θ⟩, and the true mean."""
     is_table = len(arms.noise_std) > 0
+    count_pulls(arms.pulls, arms.choice[0], trials.live[turn.group])
     for lane in range(WIDTH):
-        arm = int(arms.choice[0, lane])
-        row = min(trials.place[turn.group, lane], len(arms.means) - 1)
+        arm = uint32(arms.choice[0, lane])
+        row = uint32(min(trials.place[turn.group, lane], len(arms.means) - 1))
         arms.mean[0, lane] = arms.means[row, arm]
-        arms.pulls[arm] += trials.live[turn.group, lane]
         if is_table:
             arms.scale[0, lane] = arms.noise_std[arm]
     mean = as_lanes(arms.mean)[0]
@@ -136,6 +143,12 @@ def _take_widths(squares: LaneArray, vectors: ndarray, columns: LaneArray) -> No
             spread = row_dot(vectors[arm], columns[j])
             total += spread * spread
         squares[arm] = total
+
+
+@outlined
+def count_pulls(pulls: ndarray, choice: ndarray, live: ndarray) -> None:
+    for lane in range(WIDTH):
+        pulls[uint32(choice[lane]), lane % PULL_COUNTERS] += live[lane]
 
 
 @outlined

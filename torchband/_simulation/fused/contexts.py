@@ -5,9 +5,8 @@ import math
 from numpy import ndarray
 
 from torchband._simulation.fused import fit
-from torchband._simulation.fused.arms import normals_to_indices
+from torchband._simulation.fused.arms import count_pulls, normals_to_indices
 from torchband._simulation.fused.lanes import (
-    WIDTH,
     LaneArray,
     Lanes,
     as_lanes,
@@ -49,8 +48,7 @@ def pull(
     config: Config, trials: Trials, work: Workspace, contexts: ContextArrays, turn: Turn
 ) -> tuple[Lanes, Lanes]:
     """The reward less ⟨x, θ⟩, and the true mean."""
-    for lane in range(WIDTH):
-        contexts.pulls[int(contexts.choice[0, lane])] += trials.live[turn.group, lane]
+    count_pulls(contexts.pulls, contexts.choice[0], trials.live[turn.group])
     return turn.noise, dot(as_lanes(work.action), as_lanes(trials.theta)[turn.group])
 
 

@@ -118,7 +118,7 @@ class FusedTile:
     def outcome(self) -> Outcome:
         pulls = None
         if not isinstance(self._actions, state.Secular):
-            pulls = torch.from_numpy(self._actions.pulls)
+            pulls = torch.from_numpy(self._actions.pulls.sum(-1))
         if self._checks is not None:
             return self._checks.outcome(self._trials, pulls)
         error = torch.from_numpy(self._trials.fit.error).mT.flatten(0, 1)

@@ -17,6 +17,7 @@ from torchband._simulation.fused.lanes import (
     outlined,
     prefetch,
     sum_lanes,
+    sum_squares,
 )
 from torchband._simulation.fused.linalg import dot
 from torchband._simulation.fused.state import Config, MomentArrays, Stretch, Trials, Turn, Workspace
@@ -54,7 +55,8 @@ def _kernel_for(action_set: ModuleType, name: str) -> Kernel:
             if not any_lane(live):
                 continue
             error = as_lanes(trials.fit.error)[group]
-            cumulative = as_lanes(trials.regret)[group] * live
+            cumulative = as_lanes(trials.regret)
+            cumulative[group] *= live
             for step in range(len(stretch.noise)):
                 turn = _turn(stretch, group, step)
                 action_set.choose(config, trials, work, actions, turn)
@@ -65,13 +67,12 @@ def _kernel_for(action_set: ModuleType, name: str) -> Kernel:
                 squared_error = double(live * dot(error, error))
                 regret = double(live * (as_lanes(trials.best_reward)[group] - mean))
                 stretch.sums[step, 0] += sum_lanes(squared_error)
-                stretch.sums[step, 1] += sum_lanes(squared_error * squared_error)
+                stretch.sums[step, 1] += sum_squares(squared_error)
                 stretch.sums[step, 2] += sum_lanes(regret)
-                cumulative += regret
-                stretch.sums[step, 3] += sum_lanes(cumulative * cumulative)
+                cumulative[group] += regret
+                stretch.sums[step, 3] += sum_squares(cumulative[group])
                 if config.keeps_moments:
                     _add_moments(work, residual)
-            as_lanes(trials.regret)[group] = cumulative
             if config.keeps_moments:
                 _move_moments(work.moments, trials.moments, group)
 

@@ -20,6 +20,7 @@ from torchband._base.jit import OPTIONS
 # Several registers wide, so that independent instructions hide each other's latency.
 WIDTH = 64
 _CACHE_LINE = 64
+_DOUBLES_IN_REGISTER = 8
 _INT = ir.IntType(32)
 _BYTES = cgutils.voidptr_t
 
@@ -177,7 +178,7 @@ def _llvm(builder: Any, name: str, result: Any, *args: Any, **options: Any) -> A
     element = "f32" if isinstance(args[-1].type.element, ir.FloatType) else "f64"
     signature = ir.FunctionType(result, [arg.type for arg in args])
     function = cgutils.get_or_insert_function(
-        builder.module, signature, f"llvm.{name}.v{WIDTH}{element}"
+        builder.module, signature, f"llvm.{name}.v{args[-1].type.count}{element}"
     )
     return builder.call(function, args, **options)
 
@@ -213,6 +214,19 @@ def _sum(builder: Any, values: Any) -> Any:
     return _llvm(builder, "vector.reduce.fadd", zero.type, zero, values, fastmath=["reassoc"])
 
 
+def _sum_of_squares(builder: Any, values: Any) -> Any:
+    """By multiply-adds on one register's worth at a time, which halves the instructions."""
+    total = None
+    for first in range(0, WIDTH, _DOUBLES_IN_REGISTER):
+        places = ir.VectorType(_INT, _DOUBLES_IN_REGISTER)(
+            [*range(first, first + _DOUBLES_IN_REGISTER)]
+        )
+        part = builder.shuffle_vector(values, values, places)
+        square = builder.fmul(part, part, flags=["contract"])
+        total = square if total is None else builder.fadd(total, square, flags=["contract"])
+    return _sum(builder, total)
+
+
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     define(getattr(operator, _name), _arithmetic(_instruction))
     define(getattr(operator, f"i{_name}"), _arithmetic(_instruction))
@@ -227,6 +241,7 @@ where = kernel_function(lambda builder, flags, a, b: builder.select(_nonzero(bui
 like = kernel_function(lambda _, template, value: value)
 any_lane = kernel_function(_any, types.boolean)
 sum_lanes = kernel_function(_sum, types.float64)  # for float64 lanes
+sum_squares = kernel_function(_sum_of_squares, types.float64)
 
 
 @intrinsic

@@ -147,7 +147,7 @@ def contexts(job: Job) -> state.ContextArrays:
     return state.ContextArrays(
         lengths=job.actions.lengths.numpy(),
         opening_rounds=max(job.dim, job.arm_count),
-        pulls=np.zeros(job.arm_count),
+        pulls=np.zeros((job.arm_count, state.PULL_COUNTERS)),
         vectors=blank(job.arm_count, job.dim),
         choice=blank(1),
     )
@@ -176,7 +176,7 @@ class ArmLayout:
             width_opening=self._plan.opening,
             width_lifetime=self._plan.lifetime,
             width_tie_break=widths.TIE_BREAK,
-            pulls=np.zeros(job.arm_count),
+            pulls=np.zeros((job.arm_count, state.PULL_COUNTERS)),
             choice=blank(1),
             mean=blank(1),
             scale=blank(1),

@@ -2,7 +2,7 @@
 
 import math
 
-from numpy import ndarray
+from numpy import ndarray, uint32
 
 from torchband._simulation.fused.lanes import (
     WIDTH,
@@ -60,10 +60,9 @@ def best_row(rows: ndarray, vector: LaneArray) -> Lanes:
 @outlined
 def gather(rows: ndarray, indices: ndarray, out: ndarray) -> None:
     """Write each trial's row, of the indices (WIDTH,), to `out` (d, WIDTH)."""
-    for lane in range(WIDTH):
-        row = rows[int(indices[lane])]
-        for i in range(len(row)):
-            out[i, lane] = row[i]
+    for i in range(rows.shape[1]):
+        for lane in range(WIDTH):
+            out[i, lane] = rows[uint32(indices[lane]), i]
 
 
 @inlined

@@ -6,6 +6,9 @@ from numpy import ndarray
 
 from torchband._simulation.fused.lanes import LaneArray, Lanes
 
+# Trials mostly pull the same arm, and with one counter each addition would wait for the last.
+PULL_COUNTERS = 8
+
 
 class Config(NamedTuple):
     policy: int
@@ -125,6 +128,7 @@ class ArmArrays(NamedTuple):
     width_lifetime: int
     width_tie_break: float
     pulls: ndarray
+    """(K, PULL_COUNTERS), to be summed."""
     choice: ndarray
     """This field and the next two are workspace, (1, WIDTH)."""
     mean: ndarray
@@ -140,6 +144,7 @@ class ContextArrays(NamedTuple):
     lengths: ndarray
     """(K,): that of each arm, which is 1 but for a tie-break."""
     pulls: ndarray
+    """(K, PULL_COUNTERS), to be summed."""
     vectors: ndarray
     """Workspace (K, d, WIDTH) for the arms on offer."""
     choice: ndarray

@@ -16,6 +16,8 @@ _NORMAL_COST = 16
 _TILE_BELOW_COST = {2**11: BLOCK_TRIALS, 2**18: BLOCK_TRIALS // 4}
 # A certificate takes a hundred torch calls, however few trials it is for.
 _GROWTH_WITH_RULE = 8
+# Setting a tile up takes a tenth of a cheap run, so many trials come in tiles twice as large.
+_MANY_TRIALS = 2**14
 _COST_WORTH_A_THREAD = 10**8
 # The random numbers of one call fit the cache, and it takes a fraction of a second.
 _DRAWS_PER_CALL = 2**20
@@ -39,6 +41,8 @@ def tile_size(job: Job) -> int:
         most = min(most, _TILE_WITH_FRESH_ARMS)
     if job.stop is not None and most > WIDTH:
         most *= _GROWTH_WITH_RULE
+    elif most == BLOCK_TRIALS and job.trials >= _MANY_TRIALS:
+        most *= 2
     tiles = ceil_div(job.trials, most)
     if tiles > 1 or job.trials * job.rounds * cost > _COST_WORTH_A_THREAD:
         tiles = round_up(tiles, 2)

@@ -107,19 +107,19 @@ def _times(vectors: Tensor, matrices: Tensor) -> Tensor:
 def _with_reward(fits: Fit, choice: Tensor, spreads: Tensor, surprise: Tensor) -> Fit:
     """Update the fit of each trial's chosen class, and touch no other."""
     size, class_count, _ = fits.error.shape
-    places = class_count * torch.arange(size, device=choice.device) + choice
+    places = torch.arange(0, size * class_count, class_count, device=choice.device) + choice
     errors = fits.error.flatten(0, 1)
     roots = fits.root.flatten(0, 1)
-    chosen = fits._replace(error=errors.index_select(0, places), root=roots.index_select(0, places))
     spread = spreads.flatten(0, 1).index_select(0, places)
-    innovation = Innovation(
-        spread, _times(spread, chosen.root.mT), 1 + dot(spread, spread), surprise
-    )
-    chosen = chosen.updated(innovation, overwrite=not torch.compiler.is_compiling())
+    gain = _times(spread, roots.index_select(0, places).mT)
+    innovation = Innovation(spread, gain, 1 + dot(spread, spread), surprise)
+    # The update only adds, so applied to a fit of zeros it gives the amounts to add.
+    zero = surprise.new_zeros(())
+    change = Fit(zero, zero, zero, zero).updated(innovation, overwrite=False)
     # A compiled loop may not write to its inputs.
-    put = torch.index_copy if torch.compiler.is_compiling() else Tensor.index_copy_
+    add = Tensor.index_add if torch.compiler.is_compiling() else Tensor.index_add_
     return fits._replace(
-        error=put(errors, 0, places, chosen.error).view_as(fits.error),
-        root=put(roots, 0, places, chosen.root).view_as(fits.root),
+        error=add(errors, 0, places, change.error).view_as(fits.error),
+        root=add(roots, 0, places, change.root.contiguous()).view_as(fits.root),
         log_det=fits.log_det + innovation.variance.log(),
     )
