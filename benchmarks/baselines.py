@@ -56,17 +56,15 @@ def torch_loop(choose: Choose, dim: int, rounds: int, trials: int, device: str) 
     return torch.stack(records)[:, 0].cpu().numpy()
 
 
-def jax_scan(dim: int, rounds: int, trials: int, layout: str) -> Compiled:
-    """Greedy by Sherman–Morrison in a jitted `scan`.
+def jax_scan(dim: int, rounds: int, trials: int, tile: int) -> Compiled:
+    """Greedy by Sherman–Morrison in a jitted `scan`, with the trials last in memory.
 
-    `layout` is "first" or "last", for where the trials lie, or "tiled": trials last, in tiles
-    that fit the cache, shared among threads.
+    Tiles of `tile` trials are shared among threads.
     """
     import jax
 
-    tile = min(trials, 2000) if layout == "tiled" else trials
     keys = list(jax.random.split(jax.random.key(0), trials // tile))
-    program = _jax_program(dim, rounds, tile, layout == "first").lower(keys[0]).compile()
+    program = _jax_program(dim, rounds, tile).lower(keys[0]).compile()
     return partial(on_threads, lambda key: np.asarray(program(key)[0]), keys)
 
 
@@ -75,40 +73,28 @@ def on_threads(play: Callable[[Any], np.ndarray], keys: list[Any]) -> np.ndarray
         return np.mean(list(pool.map(play, keys)), axis=0)
 
 
-def _jax_program(dim: int, rounds: int, trials: int, trials_first: bool) -> Any:
+def _jax_program(dim: int, rounds: int, trials: int) -> Any:
     import jax
     import jax.numpy as jnp
 
-    def arranged(array: Any) -> Any:
-        return jnp.moveaxis(array, -1, 0) if trials_first else array
-
-    def entry(array: Any, index: int) -> Any:
-        return array[:, index] if trials_first else array[index]
-
-    def dot(left: Any, right: Any) -> Any:
-        # Unrolled: XLA's own reduction over so short an axis is several times slower on the CPU.
-        return sum(entry(left, i) * entry(right, i) for i in range(dim))
-
-    def spread(values: Any, axis: int = 0) -> Any:
-        return jnp.expand_dims(values, axis + trials_first)
-
     def run(key: Any) -> Any:
-        theta = arranged(jax.random.normal(key, (dim, trials)))
-        theta /= spread(jnp.sqrt(dot(theta, theta)))
+        theta = jax.random.normal(key, (dim, trials))
+        theta /= jnp.sqrt(combine(theta, theta))
 
         def play(state: Any, step: Any) -> Any:
             inverse, estimate = state
-            aim = estimate * spread(jax.lax.rsqrt(dot(estimate, estimate)))
-            x = jnp.where(step < dim, arranged((jnp.arange(dim) == step)[:, None]), aim)
-            gain = sum(entry(inverse, i) * spread(entry(x, i)) for i in range(dim))
-            mean, scaled = dot(x, theta), gain / spread(1 + dot(gain, x))
+            aim = estimate * jax.lax.rsqrt(combine(estimate, estimate))
+            x = jnp.where(step < dim, (jnp.arange(dim) == step)[:, None], aim)
+            gain = combine(inverse, x)
+            mean = combine(x, theta)
+            scaled = gain / (1 + combine(gain, x))
             noise = jax.random.normal(jax.random.fold_in(key, step), (trials,))
-            estimate += scaled * spread(mean + noise - dot(x, estimate))
-            inverse -= spread(gain, 1) * spread(scaled)
-            error = dot(estimate - theta, estimate - theta)
+            estimate += scaled * (mean + noise - combine(x, estimate))
+            inverse -= gain[:, None] * scaled
+            error = combine(estimate - theta, estimate - theta)
             return (inverse, estimate), (error.mean(), (error**2).mean(), 1 - mean.mean())
 
-        identity = arranged(jnp.eye(dim)[:, :, None] * jnp.ones(trials))
+        identity = jnp.eye(dim)[:, :, None] * jnp.ones(trials)
         return jax.lax.scan(play, (identity, 0 * theta), jnp.arange(rounds))[1]
 
     return jax.jit(run)

@@ -1,6 +1,8 @@
 """Draw the manual's figures into docs/figures, and print the numbers behind them."""
 
 import argparse
+import contextlib
+import runpy
 from pathlib import Path
 
 import pandas as pd
@@ -56,6 +58,11 @@ def pulls() -> None:
     save("pulls", ax, f"{title}\nSoare(6, 0.1, 2), 1,000 trials")
 
 
+def bands() -> None:
+    with contextlib.chdir(ROOT / "docs" / "figures"):
+        runpy.run_path(str(ROOT / "examples" / "regret_bands.py"))
+
+
 def coverage() -> None:
     worlds = {"from the prior": {"dim": 5}, "fixed, norm 5": {"theta": [5**0.5] * 5}}
     studies = {
@@ -91,7 +98,9 @@ def ranking() -> None:
     save("ranking", tb.plot.ranking(study), "")
 
 
-SECTIONS = {section.__name__: section for section in (paper, actions, pulls, coverage, ranking)}
+SECTIONS = {
+    section.__name__: section for section in (paper, actions, pulls, bands, coverage, ranking)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -7,26 +7,17 @@ from itertools import product
 
 import baselines
 from common import report, soare
-from speed_common import Row, fastest, python, require_agreement, simulation, unit_arms
+from speed_common import Row, fastest, require_agreement, simulation, unit_arms
 
 import torchband as tb
 
 _JAX_TILES = (250, 1000)
-# For a new process, which may import an earlier version.
-_TIME_LINGAPE = """
-import timeit, torch, torchband as tb
-arms = torch.randn(40, 8, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-bandit = tb.LinearBandit(arms=arms / arms.norm(dim=-1, keepdim=True))
-def run(rounds=150):
-    tb.simulate(bandit, tb.LinGapE(), rounds=rounds, trials=1000, progress=False)
-run(2)
-print(min(timeit.repeat(run, number=1, repeat=2)) * 1e9 / (150 * 1000))
-"""
+_ENGINES = ("fused", "torch")
 
 
 def arms(options: Namespace) -> None:
     def rows() -> Iterator[Row]:
-        sizes = [(10, 5, 1000, 8000), (100, 10, 400, 2000)]
+        sizes = [(12, 4, 1000, 8000), (100, 10, 300, 2000)]
         for (count, dim, rounds, trials), policy in product(sizes, (tb.OFUL(), tb.Thompson())):
             name = type(policy).__name__
             vectors = unit_arms(count, dim)
@@ -42,17 +33,17 @@ def arms(options: Namespace) -> None:
             scale = 1e9 / (rounds * trials)
             yield [name, count, dim, min(theirs) * scale, ours * scale, min(theirs) / ours]
 
-    header = ["Policy", "K", "d", "JAX, tiled", "Fused", "× JAX, tiled"]
+    header = ["Policy", "K", "d", "JAX, tiled, ns", "Fused, ns", "Times as fast"]
     report("Among arms: ns a round and trial", header, rows())
 
 
 def lingape(options: Namespace) -> None:
-    ours = float(python("-c", _TIME_LINGAPE))
-    rows: list[Row] = [["this checkout", ours, 1]]
-    if options.against is not None:
-        theirs = float(python("-c", _TIME_LINGAPE, checkout=options.against))
-        rows.append(["the other", theirs, theirs / ours])
-    report("LinGapE, K = 40, d = 8", ["", "ns a round and trial", "Time / first row"], rows)
+    bandit = tb.LinearBandit(arms=unit_arms(40, 8))
+    size = {"rounds": 150, "trials": 1024, "device": options.device}
+    works = {name: simulation(bandit, tb.LinGapE(), engine=name, **size) for name in _ENGINES}
+    fused, eager = (taken * 1e9 / (150 * 1024) for taken in fastest(works, repeats=2).values())
+    header = ["Torch engine, ns", "Fused, ns", "Times as fast"]
+    report("LinGapE, K = 40, d = 8", header, [[eager, fused, eager / fused]])
 
 
 def studies(options: Namespace) -> None:
@@ -66,14 +57,14 @@ def studies(options: Namespace) -> None:
             stop=tb.BestAction(0, 0.01),
             device=options.device,
         ),
-        "TopTwo with ProbablyBest, 400 trials, K = 20, d = 5": simulation(
+        "TopTwo with ProbablyBest, 200 trials, K = 20, d = 5": simulation(
             tb.LinearBandit(arms=unit_arms(20, 5), noise_std=0.5),
             tb.TopTwo(),
             rounds=1000,
-            trials=400,
+            trials=200,
             stop=tb.ProbablyBest(0.1, 0.05),
             device=options.device,
         ),
         "D-optimal design, 10⁵ arms, d = 10": partial(tb.optimal_design, unit_arms(100_000, 10)),
     }
-    report("Whole studies", ["", "Seconds"], fastest(works, repeats=2).items())
+    report("Whole studies", ["Whole study", "Seconds"], fastest(works, repeats=2).items())

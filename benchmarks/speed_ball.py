@@ -1,6 +1,6 @@
 """The parts of speed.py on the unit ball."""
 
-import re
+import math
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
@@ -18,68 +18,72 @@ _COMPARED_ROUND = 10
 
 
 def paper(options: Namespace) -> None:
-    """Short runs of every peer, and then the fastest ones at the paper's size."""
-    greedy = partial(simulation, BALL, tb.GreedyOFU(), rounds=ROUNDS, trials=TRIALS)
-    fused = greedy(engine="fused")
-    layout = _short_runs(fused(), options.device)
-    works = {
-        "JAX, tiled": baselines.jax_scan(5, ROUNDS, TRIALS, "tiled"),
-        "fused": fused,
-        "torch, compiled": greedy(compile=True, device=options.device),
-        "torch, eager": greedy(engine="torch", device=options.device),
-        "JAX, untiled": baselines.jax_scan(5, ROUNDS, TRIALS, layout),
+    """Slower programs play fewer trials or rounds. Each must agree with the fused engine."""
+    greedy = partial(simulation, BALL, tb.GreedyOFU())
+    fused = greedy(rounds=ROUNDS, trials=TRIALS, engine="fused")
+    reference = fused()
+    sizes = {
+        "torchband, fused": (ROUNDS, TRIALS),
+        "torchband, torch engine": (500, 65_536),
+        "JAX, tiled": (ROUNDS, 20_000),
+        "JAX, untiled": (100, TRIALS),
+        "torch loop": (50, TRIALS),
+        "MABWiser": (20, 100),
     }
-    times = fastest(works, repeats=2)
+    peers = {
+        "JAX, tiled": baselines.jax_scan(5, *sizes["JAX, tiled"], tile=2000),
+        "JAX, untiled": baselines.jax_scan(5, *sizes["JAX, untiled"], tile=TRIALS),
+        "torch loop": partial(
+            baselines.torch_loop, baselines.greedy, 5, *sizes["torch loop"], options.device
+        ),
+        "MABWiser": partial(baselines.library_loop, 5, *sizes["MABWiser"]),
+    }
+    for name, work in peers.items():
+        mse = work()[_COMPARED_ROUND - 1]
+        require_agreement(name, mse, reference, _COMPARED_ROUND, sizes[name][1])
+    rounds, trials = sizes["torchband, torch engine"]
+    eager = greedy(rounds=rounds, trials=trials, engine="torch", device=options.device)
+    times = fastest({"torchband, fused": fused, "torchband, torch engine": eager} | peers, 2)
+    costs = {name: taken * 1e9 / math.prod(sizes[name]) for name, taken in times.items()}
     report(
         "The paper's greedy run",
-        ["", "Seconds", "× JAX, tiled", "× JAX, untiled"],
+        ["Program", "Rounds", "Trials", "ns", "Time over the fused engine's"],
         (
-            [name, t, times["JAX, tiled"] / t, times["JAX, untiled"] / t]
-            for name, t in times.items()
+            [name, *(f"{n:,}" for n in sizes[name]), cost, cost / costs["torchband, fused"]]
+            for name, cost in costs.items()
         ),
     )
 
 
-def _short_runs(reference: tb.Run, device: str) -> str:
-    """Returns the better of JAX's untiled layouts."""
-    size = (100, TRIALS)
-    peers = {
-        f"JAX, {layout}": (size, baselines.jax_scan(5, *size, layout))
-        for layout in ("tiled", "last", "first")
+def compiled(options: Namespace) -> None:
+    shared = {"rounds": 512, "trials": 65_536, "engine": "torch", "device": options.device}
+    works = {
+        str(flag): simulation(BALL, tb.GreedyOFU(), compile=flag, **shared)
+        for flag in (False, True)
     }
-    peers["torch loop"] = size, partial(baselines.torch_loop, baselines.greedy, 5, *size, device)
-    peers["MABWiser"] = (20, 200), partial(baselines.library_loop, 5, 20, 200)
-    costs = {}
-    for name, ((rounds, trials), work) in peers.items():
-        require_agreement(name, work()[_COMPARED_ROUND - 1], reference, _COMPARED_ROUND, trials)
-        costs[name] = seconds(work) * 1e9 / (rounds * trials)
-    report(
-        "Short runs of the peers",
-        ["", "Rounds", "Trials", "ns a round and trial"],
-        ([name, *(f"{n:,}" for n in peers[name][0]), cost] for name, cost in costs.items()),
-    )
-    return min(("first", "last"), key=lambda layout: costs[f"JAX, {layout}"])
+    eager, traced = fastest(works, repeats=2).values()
+    report("The torch engine", ["Times as fast with `compile=True`"], [[eager / traced]])
 
 
 def policies(options: Namespace) -> None:
-    size = {"rounds": 300, "trials": 20_000}
+    size = {"rounds": 300, "trials": 20_480}
 
     def rows() -> Iterator[Row]:
         for policy in tb.Orthogonal(), tb.Uniform(), tb.Thompson(), tb.OFUL():
             work = simulation(BALL, policy, engine="fused", **size)
-            yield [type(policy).__name__, fastest({"": work})[""] * 1e9 / (300 * 20_000)]
+            yield [type(policy).__name__, fastest({"": work})[""] * 1e9 / (300 * 20_480)]
         curves = []
-        loop = partial(baselines.torch_loop, baselines.oful, 5, 300, 1000, options.device)
+        loop = partial(baselines.torch_loop, baselines.oful, 5, 300, 500, options.device)
         taken = seconds(lambda: curves.append(loop()))
-        require_agreement("OFUL's torch loop", curves[0][-1], work(), 300, 1000)
-        yield ["OFUL as a torch loop on `eigh`", taken * 1e9 / (300 * 1000)]
+        require_agreement("OFUL's torch loop", curves[0][-1], work(), 300, 500)
+        yield ["OFUL as a torch loop on `eigh`", taken * 1e9 / (300 * 500)]
 
-    report("Other policies, fused", ["", "ns a round and trial"], rows())
+    report("Other policies, fused", ["Policy", "ns"], rows())
 
 
 def dimensions(options: Namespace) -> None:
     def rows() -> Iterator[Row]:
-        for dim in 2, 10, 50, 200:
+        for dim in 10, 50, 200:
             row: Row = [dim]
             for policy, budget in (tb.GreedyOFU(), 1e6 / dim**2), (tb.Orthogonal(), 1e6 / dim):
                 size = {"rounds": 100, "trials": int(np.clip(budget, 128, 50_000))}
@@ -92,24 +96,3 @@ def dimensions(options: Namespace) -> None:
 
     header = ["d", "Greedy, fused", "Greedy, torch", "Orthogonal, fused", "Orthogonal, torch"]
     report("Nanoseconds for one round of one trial", header, rows())
-
-
-def vectorised(options: Namespace) -> None:
-    """Count the multiply-adds in a freshly compiled kernel; Numba cannot show a cached one."""
-    import numba
-
-    from torchband._simulation.fused import kernel, lanes
-
-    simulation(BALL, tb.GreedyOFU(), rounds=1, trials=1, engine="fused")
-    cached = kernel.on_ball.compiled
-    signature = cached.signatures[0]
-    code = numba.njit(signature, **lanes.OPTIONS)(cached.py_func).inspect_asm(signature)
-    found = re.findall(r"vfn?m(?:add|sub)\d+([ps])[sd]\s.*%([xyz]mm)", code)
-    kinds = {
-        "512-bit": ("p", "zmm"),
-        "256-bit": ("p", "ymm"),
-        "128-bit": ("p", "xmm"),
-        "scalar": ("s", "xmm"),
-    }
-    counts = [found.count(kind) for kind in kinds.values()]
-    report("Multiply-add instructions in the fused kernel (x86)", list(kinds), [counts])

@@ -40,12 +40,11 @@ def unit_arms(count: int, dim: int) -> torch.Tensor:
     return arms / arms.norm(dim=-1, keepdim=True)
 
 
-def python(*arguments: str, checkout: str | None = None, **environment: str) -> str:
-    """What a new process prints. It imports torchband from `checkout`, if that is given."""
-    if checkout is not None:
-        environment["PYTHONPATH"] = os.path.abspath(checkout)
-    command = [sys.executable, *arguments]
-    return subprocess.check_output(command, cwd=checkout, env=os.environ | environment, text=True)
+def python(*arguments: str, **environment: str) -> str:
+    """What a new process prints."""
+    return subprocess.check_output(
+        [sys.executable, *arguments], env=os.environ | environment, text=True
+    )
 
 
 def require_agreement(name: str, mse: float, reference: tb.Run, round: int, trials: int) -> None:

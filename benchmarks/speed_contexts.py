@@ -17,23 +17,23 @@ import torchband as tb
 def contexts(options: Namespace) -> None:
     from sklearn.datasets import load_digits
 
-    size = {"rounds": 300, "trials": 4000}
+    size = {"rounds": 200, "trials": 4000}
     ours = simulation(tb.RandomContextBandit(6, 12), tb.LinUCB(), engine="fused", **size)
     peers = {tile: _jax_linucb(6, 12, tile=tile, **size) for tile in (250, 1000)}
     rows = [["Fresh contexts", "JAX, tiled", *_compare(ours, peers, **size)]]
 
     images, digits = map(torch.from_numpy, load_digits(return_X_y=True))
     x = images / 16
-    size = {"rounds": 500, "trials": 100}
+    size = {"rounds": 300, "trials": 100}
 
     def with_setup() -> tb.Run:
         bandit = tb.ClassificationBandit(x, digits)
         return tb.simulate(bandit, tb.LinUCB(), device=options.device, progress=False, **size)
 
-    for dtype in "float64", "float32":
-        data = x.to(options.device, getattr(torch, dtype)), digits.to(options.device)
-        loop = partial(_torch_linucb, *data, **size)
-        rows.append(["Digits", f"torch loop, {dtype}", *_compare(with_setup, {0: loop}, **size)])
+    data = x.to(options.device, torch.float32), digits.to(options.device)
+    for name, product in ("torch loop, plain", _by_einsum), ("torch loop, tuned", _by_rows):
+        loop = partial(_torch_linucb, *data, product, **size)
+        rows.append(["Digits", name, *_compare(with_setup, {0: loop}, **size)])
     header = ["World", "Baseline", "Baseline, ns", "torchband, ns", "Times as fast"]
     report("LinUCB with contexts: one round of one trial", header, rows)
 
@@ -50,8 +50,17 @@ def _compare(ours: Any, peers: dict[int, Any], rounds: int, trials: int) -> list
     return [min(peer_times) * scale, own_time * scale, min(peer_times) / own_time]
 
 
-def _torch_linucb(x: Tensor, labels: Tensor, rounds: int, trials: int) -> np.ndarray:
-    """One inverse for each class, by Sherman–Morrison. Rows multiply from the left, for speed."""
+def _by_einsum(inverses: Tensor, rows: Tensor) -> Tensor:
+    return torch.einsum("tkij,tj->tki", inverses, rows)
+
+
+def _by_rows(inverses: Tensor, rows: Tensor) -> Tensor:
+    """The same product for symmetric matrices, in the form for which BLAS is fastest."""
+    return (rows[:, None, None] @ inverses).squeeze(2)
+
+
+def _torch_linucb(x: Tensor, labels: Tensor, product: Any, rounds: int, trials: int) -> np.ndarray:
+    """One inverse for each class, updated by Sherman–Morrison."""
     generator = torch.Generator(x.device).manual_seed(0)
     classes, dim = int(labels.max()) + 1, x.shape[1]
     inverses = torch.eye(dim).to(x).repeat(trials * classes, 1, 1)
@@ -61,7 +70,7 @@ def _torch_linucb(x: Tensor, labels: Tensor, rounds: int, trials: int) -> np.nda
     for _ in range(rounds):
         rows = torch.randint(len(x), (trials,), generator=generator, device=x.device)
         row = x[rows].unsqueeze(1)
-        gains = (row.unsqueeze(1) @ inverses.view(trials, classes, dim, dim)).squeeze(2)
+        gains = product(inverses.view(trials, classes, dim, dim), row[:, 0])
         variances = (gains * row).sum(-1)
         means = (estimates.view(trials, classes, dim) * row).sum(-1)
         choice = (means + variances.sqrt()).argmax(-1)
