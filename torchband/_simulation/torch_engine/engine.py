@@ -35,7 +35,9 @@ class TorchEngine:
         self._job = job
         self._compile = compile
         self.threaded = job.device.type == "cpu"
-        self.stride = _COMPILED_STRIDE if compile and self.threaded else _STRIDE
+        # A long stretch of fresh arms would take a gigabyte.
+        is_long = compile and self.threaded and not job.context_draws
+        self.stride = _COMPILED_STRIDE if is_long else _STRIDE
         working = tiling.working_bytes(job)
         drawn = (CHUNK_ROUNDS + self.stride * job.draws) * job.dtype.itemsize
         contexts = self.stride * job.context_draws * job.dtype.itemsize
