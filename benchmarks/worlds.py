@@ -17,6 +17,8 @@ class Case(NamedTuple):
     name: str
     bandit: tb.Bandit
     epsilon: float
+    settings: pd.DataFrame | None = None
+    """The factors of each arm, for a study."""
 
 
 class Resampled(tb.Bandit):
@@ -51,28 +53,29 @@ def main_effects(settings: pd.DataFrame) -> Tensor:
     return torch.nn.functional.pad(torch.tensor(dummies.to_numpy()), (1, 0), value=1.0)
 
 
-def grid(table: pd.DataFrame) -> tb.TableBandit:
-    arms = main_effects(table.drop(columns="yield"))
-    return tb.TableBandit(arms, table["yield"].to_numpy(), noise_std=GRID_NOISE)
+def grid(name: str, table: pd.DataFrame) -> Case:
+    settings = table.drop(columns="yield")
+    bandit = tb.TableBandit(main_effects(settings), table["yield"].to_numpy(), noise_std=GRID_NOISE)
+    return Case(name, bandit, 5, settings)
 
 
 def arylation(folder: Path) -> Case:
     """Shields and others, Nature 590 (2021)."""
-    return Case("Arylation, 1,728 arms", grid(pd.read_csv(folder / "arylation.csv")), 5)
+    return grid("Arylation, 1,728 arms", pd.read_csv(folder / "arylation.csv"))
 
 
 def linear_fit(case: Case) -> Case:
     arms = case.bandit.arms
     theta = torch.linalg.lstsq(arms, case.bandit.means.unsqueeze(-1)).solution.squeeze(-1)
     bandit = tb.TableBandit(arms, arms @ theta, noise_std=GRID_NOISE)
-    return Case("The same, replaced by its linear fit", bandit, case.epsilon)
+    return case._replace(name="Arylation, replaced by its linear fit", bandit=bandit)
 
 
 def buchwald(folder: Path) -> list[Case]:
     """Ahneman and others, Science 360 (2018)."""
     table = pd.read_csv(folder / "buchwald.csv")
     return [
-        Case("Buchwald, each aryl halide in turn", grid(rows.drop(columns="aryl_halide")), 5)
+        grid("Buchwald, each aryl halide in turn", rows.drop(columns="aryl_halide"))
         for _, rows in table.groupby("aryl_halide")
     ]
 
@@ -80,13 +83,14 @@ def buchwald(folder: Path) -> list[Case]:
 def parabola() -> Case:
     settings = torch.linspace(20, 80, 7, dtype=torch.float64)
     arms = torch.stack([torch.ones(7), settings], dim=-1)
-    return Case("Parabola", tb.TableBandit(arms, 80 - 0.03 * (settings - 60) ** 2, noise_std=2), 2)
+    bandit = tb.TableBandit(arms, 80 - 0.03 * (settings - 60) ** 2, noise_std=2)
+    return Case("Parabola", bandit, 2, pd.DataFrame({"heat": settings.numpy()}))
 
 
 def looms() -> Case:
-    arms = main_effects(pd.DataFrame({"wool": list("AAABBB"), "tension": list("LMHLMH")}))
+    settings = pd.DataFrame({"wool": list("AAABBB"), "tension": list("LMHLMH")})
     breaks = torch.tensor([44.6, 24.0, 24.6, 28.2, 28.8, 18.8], dtype=torch.float64)
-    return Case("Looms", tb.TableBandit(arms, -breaks, noise_std=11), 2)
+    return Case("Looms", tb.TableBandit(main_effects(settings), -breaks, noise_std=11), 2, settings)
 
 
 def rare_successes() -> Case:
@@ -107,7 +111,7 @@ def noisy_good_cells(rows: int, columns: int, good: int, seed: int) -> Case:
     cells = pd.MultiIndex.from_product([range(rows), range(columns)]).to_frame()
     noise_std = torch.where(means >= means.topk(good).values[-1], 3.0, 1.0)
     bandit = tb.TableBandit(main_effects(cells), means, noise_std=noise_std)
-    return Case(f"{rows} × {columns}, the best {good} noisy", bandit, 0.5)
+    return Case(f"{rows} × {columns}, the best {good} noisy", bandit, 0.5, cells)
 
 
 def real_tables() -> list[Case]:

@@ -152,8 +152,9 @@ def test_pending_asks_narrow_as_results_would():
 def test_the_degrees_of_freedom_are_satterthwaites():
     seen = fitted(some_rows()).process.observations
     process = Process(seen, [Hyperparameters.from_logarithms(torch.zeros(9).double())], 5.0, 1)
-    degrees = process.degrees_of_freedom(torch.tensor([3.0, 3, 3]), torch.tensor([0.0, 1, 3]))
-    close(degrees, [16, 3**2 / (2**2 / 16 + 1**2 / 5), 5], 1e-5)
+    variances, from_noise = seen.scale**2 * torch.tensor([[3, 0.5, 3, 3], [0, 0, 1, 3]]).double()
+    degrees = process.degrees_of_freedom(variances, from_noise)
+    close(degrees[0], [7, 7 / (0.5 / 2) ** 0.5, 3**2 / (2**2 / 7 + 1**2 / 5), 5], 1e-6)
 
 
 def test_numbers_are_ranked_between_and_beyond_their_levels():

@@ -143,17 +143,23 @@ class VarianceComponents(Posterior):
 
 
 def allowance_for_unequal_noise(
-    tally: Tally, variances: Tensor, noise_variance: Tensor, leader: Tensor
+    tally: Tally,
+    variances: Tensor,
+    noise_variance: Tensor,
+    leader: Tensor,
+    ordinary_rows: float = 0,
 ) -> Tensor:
     """Each arm is presumed noisy, with the weight of one row, until its rows say otherwise.
 
     A rival is taken to be at least as noisy as the leader, since it matters only if it is as
     good. An arm's average has the weight nv/σ² in its posterior mean, whose variance is v.
     So noise of h times the pooled variance σ² adds (h − 1)nv²/σ².
+
+    `ordinary_rows` more presumed rows, with the pooled variance, soften the presumption.
     """
     counts, _, squares = (field.unsqueeze(1) for field in tally)
-    degrees = counts.clamp_min(1)  # its own n − 1, and the presumed row
-    ratio = (_PRESUMED_VARIANCE_RATIO + squares / noise_variance) / degrees
+    degrees = counts.clamp_min(1) + ordinary_rows  # its own n − 1, and the presumed rows
+    ratio = (_PRESUMED_VARIANCE_RATIO + ordinary_rows + squares / noise_variance) / degrees
     ratio = ratio.maximum(at_candidate(ratio, leader).clamp_min(1))
     return (ratio - 1) * counts * variances * (variances / noise_variance)
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 # Each ask is the best of so many random candidates. The best of all would be the corners.
-POOL = 8
+POOL = 24
 # Fewer settings than this may well all lie on a plateau, and then show nothing of its edge.
 _FEWEST_SETTINGS = 20
 _SPARE_SETTINGS = 3

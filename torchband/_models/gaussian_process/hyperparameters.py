@@ -67,7 +67,7 @@ def prior(are_ranked: Tensor) -> tuple[Tensor, Tensor]:
     """
     count = len(are_ranked)
     rates = [3 / count**0.5 if is_ranked else 2 / count for is_ranked in are_ranked.tolist()]
-    medians = [*[0.4 / count] * count, *rates, 0.8, 0.02, 0.04]
+    medians = [*[0.4 / count] * count, *rates, 0.8, 0.01, 0.04]
     own = torch.eye(count, dtype=torch.float64, device="cpu")
     others = own.new_tensor([1.0, 1.5, 2.0]).square().diag()
     return own.new_tensor(medians).log(), torch.block_diag(own + 0.5, 0.8 * own + 0.25, others)

@@ -20,6 +20,8 @@ from torchband._models.variance_components import CONFIRMATIONS, allowance_for_u
 _MOST_JOINT = 256
 _MOST_LOADINGS = 4 * 10**6
 _NEGLIGIBLE_EIGENVALUE = 1e-10
+# The presumed excess of noise, summed over the measured candidates, is that of so many.
+_MOST_NOISY = 16
 
 
 class Measured(NamedTuple):
@@ -107,11 +109,14 @@ class ProcessPosterior(Posterior):
         return (count >= CONFIRMATIONS) & repeats_show_the_noise(tally)
 
     def unequal_noise_allowance(self, leader: Tensor) -> Tensor | None:
+        """As in the linear model, but among many settings only a few are presumed to be noisy."""
         if not self._learns_noise:
             return None
         tally = self._measured.tally
         warped = tally._replace(squares=tally.squares * self._noise_shares)
-        return allowance_for_unequal_noise(warped, self.variances, self.noise_variances, leader)
+        ordinary_rows = max(int(tally.counts.count_nonzero()) / _MOST_NOISY - 1, 0)
+        noise = self.noise_variances
+        return allowance_for_unequal_noise(warped, self.variances, noise, leader, ordinary_rows)
 
     def to_rewards(self, values: Tensor) -> Tensor:
         return self.process.observations.warp.inverse(values)

@@ -13,9 +13,9 @@ from torchband._models.gaussian_process.observations import Observations
 
 # The hyperparameters are learnt from at most this many cells.
 _MOST_FITTED_CELLS = 500
-# Real responses have more lone peaks than a normal allows. So what the rows leave open of a mean
-# has Student's tails. This value was chosen on published grids, as docs/model.md describes.
-_SHAPE_DEGREES = 16.0
+# Real responses have more lone peaks than a normal allows, so a mean far from all rows has
+# Student's tails. This value was chosen on published grids, as docs/model.md describes.
+_SHAPE_DEGREES = 7.0
 _FEWEST_NOISE_DEGREES = 3.0
 _MOST_DEGREES = 1e4
 _ENTRIES_AT_ONCE = 2**18
@@ -44,6 +44,8 @@ class Process:
         ]
         self._unit = observations.scale**2
         self.noise_variances = self._unit * torch.stack([each.noise for each in hyperparameters])
+        local = torch.stack([each.interaction + each.nugget for each in hyperparameters])
+        self._local_variances = self._unit * local.unsqueeze(-1)
 
     @classmethod
     def fitted(cls, observations: Observations, *, at_mode: bool) -> Self:
@@ -97,9 +99,15 @@ class Process:
         return self._unit * torch.cat(pieces, dim=1)
 
     def degrees_of_freedom(self, variances: Tensor, from_noise: Tensor) -> Tensor:
-        """Of a sum of two uncertain variances, by the formula of Satterthwaite (1946)."""
+        """(C, m): of the sum of two uncertain variances, by the formula of Satterthwaite (1946).
+
+        One is from noise, and the other from the unknown shape. The more of the shape the rows
+        around a setting have revealed, the lighter are the tails of the rest.
+        """
         noisy = (from_noise / variances).nan_to_num(1.0).clamp(0, 1)
-        return 1 / ((1 - noisy).square() / _SHAPE_DEGREES + noisy.square() / self._noise_degrees)
+        unrevealed = ((1 - noisy) * variances / self._local_variances).clamp_max(1).sqrt()
+        from_shape = (1 - noisy).square() * unrevealed / _SHAPE_DEGREES
+        return 1 / (from_shape + noisy.square() / self._noise_degrees).clamp_min(1 / _MOST_DEGREES)
 
     def block_effects(self) -> Tensor:
         """(blocks,): their posterior means, up to a constant."""

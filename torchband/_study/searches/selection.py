@@ -11,6 +11,8 @@ from torchband._study.searches.model_free import ModelFreeSearch
 from torchband._study.searches.paired import PairedSearch
 from torchband._study.searches.protocol import Problem, Search
 
+_SMALL_TABLE = 30
+
 
 def search_for(problem: Problem, rows: Rows) -> Search:
     if problem.item_count is not None:
@@ -22,7 +24,7 @@ def search_for(problem: Problem, rows: Rows) -> Search:
 def _posterior_search(problem: Problem, rows: Rows) -> Search:
     candidates = problem.candidates
     varied = [factor for factor in candidates.factors if len(factor.levels) > 1]
-    if problem.options.terms != AUTO or len(candidates) == 1 or not _has_shape(varied):
+    if problem.options.terms != AUTO or not _has_shape(varied, len(candidates)):
         return LinearSearch(problem, rows)
     if len(varied) > MOST_FACTORS:
         return _PastTheLimit(problem, rows, f"{MOST_FACTORS} factors")
@@ -36,9 +38,17 @@ def _posterior_search(problem: Problem, rows: Rows) -> Search:
     return ProcessSearch(problem, rows, model)
 
 
-def _has_shape(varied: list[Factor]) -> bool:
-    """Without a shape to learn, the linear model already gives each candidate a free mean."""
-    return len(varied) > 1 or any(factor.is_numeric and len(factor.levels) > 2 for factor in varied)
+def _has_shape(varied: list[Factor], candidate_count: int) -> bool:
+    """Whether a Gaussian process could learn more than the linear model does.
+
+    One category has no shape. Between two, the process is itself main effects plus a random effect
+    for each candidate, so a small table of them takes the linear model, whose posterior is exact.
+    """
+    if candidate_count == 1:
+        return False
+    if any(factor.is_numeric and len(factor.levels) > 2 for factor in varied):
+        return True
+    return len(varied) > 2 or (len(varied) == 2 and candidate_count > _SMALL_TABLE)
 
 
 class _PastTheLimit(LinearSearch):
