@@ -78,7 +78,7 @@ def test_pending_pairs_are_not_asked_for_again(report, torchband, tmp_path):
     found = report(f"{NEXT} --item q --count 5 --write w.csv", l=text)
     assert found["next"] == [{"values": {"tin": "b", "q": "7"}}]
     assert (tmp_path / "w.csv").read_text("utf-8-sig").splitlines()[1] == '"b","7",'
-    assert "over the 2 items in the log" in torchband(f"{NEXT} --item q")[1]
+    assert "about the 2 items in the log" in torchband(f"{NEXT} --item q --json")[2]
     assert "until the pending results are in" in torchband(f"{NEXT} --item q", l=text + "b,7,")[1]
 
 
@@ -105,7 +105,19 @@ def test_a_column_that_groups_the_rows_is_told_its_flag(torchband, name, flag, f
     command = f"{NEXT} {flags}"
     assert flag in torchband(command, l=text, a="tin\na\nb\n")[2]
     status, _, err = torchband(f"{command} {flag}")
-    assert (status, "--block" in err, "--item" in err) == (0, False, False)
+    assert (status, "--block " in err, "--item " in err) == (0, False, False)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_lone_suggestion_for_a_block_gets_a_note(torchband, count):
+    err = torchband(f"{NEXT} --block day --factor tin=a,b --count {count}", l="day,tin,y\n")[2]
+    assert ("compares nothing" in err) == (count == 1)
+
+
+def test_a_log_with_only_a_header_may_have_columns_that_are_no_factors(torchband):
+    command = f"{NEXT} --factor tin=a,b"
+    assert torchband(command, l="run,Start date,tin,y,notes\n")[0] == 0
+    assert "--block day" in torchband(command, l="day,tin,y\n")[2]
 
 
 def test_days_that_are_dates_can_be_blocks(torchband):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchband._base.text import enumeration, table
 from torchband._cli.advice.advice import Advice, in_flags
+from torchband._cli.output import note
 from torchband._cli.tables.candidates import StudyInput, read_study_input
 from torchband._cli.tables.log_file import LogFile
 from torchband._cli.tables.log_rows import Data
@@ -24,6 +25,7 @@ _MOST_LISTED_SINGLY = 24
 def advise(options: Namespace, log: LogFile) -> Advice:
     given = read_study_input(options, log)
     study = _study(options, log, given)
+    _note_design(options, given, study)
     on_arms = options.arms is not None
     chosen = [study.best] if study.done else study.ask(options.count).to_dict("records")
     entries = _entries(chosen, given, on_arms)
@@ -31,9 +33,6 @@ def advise(options: Namespace, log: LogFile) -> Advice:
     if given.labels and study.count:
         leader = _entries([study.best], given, on_arms)[0]
         paragraphs.append(f"The leader is the arm {leader['label']!r}.")
-    if given.items and options.items is None:
-        (items,) = given.items.values()
-        paragraphs.append(f"The means are over the {len(items):,} items in the log; see --items.")
     if not entries:
         paragraphs.append("Nothing more can be measured until the pending results are in.")
     elif not study.done:
@@ -85,6 +84,20 @@ def _study(options: Namespace, log: LogFile, given: StudyInput) -> Study:
     study.tell(rows)
     expect(study, data.pending, earlier_asks=len(data.y) - seed_shift)
     return study
+
+
+def _note_design(options: Namespace, given: StudyInput, study: Study) -> None:
+    if given.items and options.items is None:
+        (items,) = given.items.values()
+        note(
+            f"the answer is about the {len(items):,} items in the log; if there are others, list "
+            "them all in a file for --items"
+        )
+    if options.block is not None and options.count == 1 and not study.done:
+        note(
+            "a block with only one row compares nothing; measure this setting in a block that has "
+            "other rows, or pass a --count of 2 or more"
+        )
 
 
 def _bounds(given: list[float] | None, log: LogFile, data: Data) -> tuple[float, float] | None:

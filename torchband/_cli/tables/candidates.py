@@ -83,7 +83,8 @@ def _from_levels(
         if not len(levels[name]):
             raise ValueError(
                 f"{log.table.name} has no rows to show the levels of {name!r}; list them with "
-                f"--factor '{name}=A,B,C', or the candidates with --arms"
+                f"--factor '{name}=A,B,C', or the candidates with --arms. If it is no factor, "
+                f"list the others in --features{log.hint(column)}"
             )
     try:
         return data, all_combinations(levels)

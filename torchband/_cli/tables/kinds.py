@@ -79,7 +79,7 @@ def reason_to_leave_out(name: str, cells: list[str]) -> str | None:
     # The name must agree, since a dose may well run 1, 2, 3.
     if could_be_ids and _ID_NAME.fullmatch(name_key(name)):
         return ROW_IDS
-    if is_numeric and _DATE_NAME.fullmatch(name_key(name)) and all(map(_SERIAL.fullmatch, filled)):
+    if _DATE_NAME.fullmatch(name_key(name)) and all(map(_SERIAL.fullmatch, filled)):
         return "dates"
     if is_numeric or not cells:
         return None
