@@ -103,6 +103,8 @@ def test_candidates_that_share_no_block_are_not_compared():
     y = np.repeat([0, 5, 20, 21], 6) + noise
     study.tell({"recipe": np.repeat(list("abcd"), 6), "day": np.repeat([1, 2], 12), "y": y})
     assert study.accuracy == np.inf
+    assert "needs a block that joins" in repr(study)
+    assert "very best" not in repr(study)
     asked = set(study.ask(3)["recipe"])
     assert asked & {"a", "b"}
     assert asked & {"c", "d"}

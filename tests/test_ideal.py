@@ -96,3 +96,8 @@ def test_the_model_free_error_rate_where_every_rival_is_just_too_poor():
 def test_a_bad_ideal_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         tb.Study({"x": [1, 2]}, "y", epsilon=1, **options)
+
+
+def test_an_ideal_that_every_result_passes_gets_a_warning():
+    with pytest.warns(UserWarning, match="Higher y is better in this study; if it is not"):
+        told([[3.1, 2.9], [0.0, 6.0]], ideal=0)

@@ -145,6 +145,8 @@ def test_a_certificate_that_is_only_weakened_stands():
     fresh.tell(study.rows)
     assert not fresh.done
     assert (study.done, study.best, study.accuracy) == (True, {"arm": "a"}, accuracy)
+    assert "the later ones weaken it" in repr(study)
+    assert "weaken" not in repr(certified())
 
 
 def changed():

@@ -1,10 +1,11 @@
-"""Warnings for results that are far from the Gaussian noise that a rule assumes."""
+"""Warnings for results that do not suit a study's options, or the noise that its rule assumes."""
 
 import numpy as np
 
 from torchband._base.warnings import MisfitWarning
 from torchband._models.linear import FEWEST_BINARY_ROWS
 from torchband._models.rows import Rows
+from torchband._models.variance_components import CONFIRMATIONS
 from torchband._study.options import Options
 
 _SHARE_OF_ONE_VALUE = 2 / 3
@@ -13,6 +14,24 @@ _REMEDY = "for a proved error rate, use stop='model-free' with bounds"
 
 def cautions(options: Options, rows: Rows) -> dict[str, Warning]:
     """By kind."""
+    return _on_the_ideal(options, rows) | _on_the_noise(options, rows)
+
+
+def _on_the_ideal(options: Options, rows: Rows) -> dict[str, Warning]:
+    """An ideal of 0 for a cost, without `minimize`, would make every candidate good enough."""
+    if options.ideal is None or len(rows) < CONFIRMATIONS:
+        return {}
+    past_the_ideal = rows.rewards - options.goal.sign * options.ideal
+    if past_the_ideal.min() < 0 or past_the_ideal.mean() <= options.epsilon:
+        return {}
+    message = (
+        f"no result is worse than the ideal of {options.ideal:g}, so any of these candidates would "
+        f"do. {options.goal} in this study; if it is not, change minimize"
+    )
+    return {"ideal": UserWarning(message)}
+
+
+def _on_the_noise(options: Options, rows: Rows) -> dict[str, Warning]:
     assumes_nothing = options.is_model_free and options.bounds is not None
     if assumes_nothing or (rows.items is not None and rows.are_binary):
         return {}

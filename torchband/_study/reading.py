@@ -118,6 +118,10 @@ def matching_candidates(candidates: Candidates, settings: Any) -> np.ndarray:
 
 def labelled_rows(state: State, labels: Any) -> np.ndarray:
     """(n,): which rows have one of the labels."""
+    if isinstance(labels, pd.DataFrame):
+        raise TypeError(
+            "labels must come from the index of `study.rows`, got a frame; pass its .index"
+        )
     given = labels.tolist() if hasattr(labels, "tolist") else labels
     given = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     for label in given:

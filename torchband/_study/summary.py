@@ -12,6 +12,9 @@ from torchband._study.progress import Progress
 from torchband._study.ranking import split
 
 _SHOWN = 8
+_WEAKENED = (
+    "That was certified on fewer rows, and the later ones weaken it. Check them for mistakes."
+)
 
 
 class Summary:
@@ -49,9 +52,10 @@ class Summary:
         surely = "confidence" if options.is_model_free else "probability"
         claim = f"with {100 * (1 - options.delta):.10g}% {surely}, the leader is within"
         best = "the best" if options.ideal is None else f"the best or of {options.ideal:g}"
-        if self._progress.state.answer is not None:
-            return [f"You may stop: {claim} {epsilon} of {best}."]
         _, shortfall, missing = self._progress.search.standing
+        if self._progress.state.answer is not None:
+            verdict = f"You may stop: {claim} {epsilon} of {best}."
+            return [verdict] if shortfall <= options.epsilon else [verdict, _WEAKENED]
         if math.isinf(shortfall):
             return [f"Keep going: to promise anything, the study needs {missing or 'more rows'}."]
         verdict = f"Keep going: {claim} {shortfall:.4g} of {best}; the goal is {epsilon}."
@@ -69,11 +73,18 @@ def leader_in_words(ranking: pd.DataFrame, target: Hashable) -> list[str]:
     interval = "no interval yet"
     if math.isfinite(high - low):
         interval = f"95% interval {_rounded(low, high - low)} to {_rounded(high, high - low)}"
-    return [
-        enumeration("Leader: ", parts),
-        f"Its mean {printable(str(target))} is about {_rounded(mean, high - low)} ({interval}), "
-        f"and its chance of being the very best is {percent(chance)}.",
-    ]
+    sentence = (
+        f"Its mean {printable(str(target))} is about {_rounded(mean, high - low)} ({interval})"
+    )
+    if _has_chances(ranking):
+        sentence += f", and its chance of being the very best is {percent(chance)}"
+    return [enumeration("Leader: ", parts), f"{sentence}."]
+
+
+def _has_chances(ranking: pd.DataFrame) -> bool:
+    """While some candidate has no interval, the chances of being best are only stand-ins."""
+    statistics = split(ranking)[1]
+    return math.isfinite((statistics["high"] - statistics["low"]).max())
 
 
 def _top(ranking: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
@@ -82,6 +93,7 @@ def _top(ranking: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
     widths = statistics["high"] - statistics["low"]
     # A mean over items that is known exactly has no width.
     width = widths[widths > 0].min()
+    has_chances = _has_chances(ranking)
     rows = []
     for setting, (mean, low, high, chance, count, *difference) in zip(
         settings.itertuples(index=False), statistics.itertuples(index=False), strict=True
@@ -89,7 +101,8 @@ def _top(ranking: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
         cells = _estimate_cells(mean, low, high, width=width, count=count)
         if difference:
             cells += _estimate_cells(*difference, width=width, count=count)
-        rows.append([*map(level_text, setting), *cells, percent(chance), f"{count:,}"])
+        cells += [percent(chance) if has_chances else "?", f"{count:,}"]
+        rows.append([*map(level_text, setting), *cells])
     header = ["mean", "95% interval"]
     if "difference" in statistics:
         header += ["difference", "its interval"]

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torchband.plot._ranking import require_rows
 from torchband.plot._style import COLORS, plain, prepared
 
 if TYPE_CHECKING:  # importing them would load pandas
@@ -30,12 +31,14 @@ class _Slice(NamedTuple):
     """The response along one factor, with the others held at the leader's levels.
 
     Attributes:
+        title: the factor's name, and how many of its levels are drawn if not all.
         values: the levels that are drawn, coded as in a setting.
         fitted: the prediction at each of them.
         measured: (rows, 2), the value and the result of each row on this slice.
     """
 
     factor: "Factor"
+    title: str
     values: np.ndarray
     fitted: "pd.DataFrame"
     measured: np.ndarray
@@ -47,7 +50,7 @@ def effects(study: "Study", *, figure: Figure | None = None) -> Figure:
 
     Each panel has the mean with its 95% band, and the rows that were measured on that slice. At
     most twelve factors are drawn, those with the greatest effects, and the best fifteen levels of
-    a category.
+    a category. With blocks, the means are for an average block, and the rows are as measured.
 
     Args:
         study: one that has been told at least one row.
@@ -66,8 +69,7 @@ def effects(study: "Study", *, figure: Figure | None = None) -> Figure:
         >>> len(tb.plot.effects(study).axes)
         1
     """
-    if not study.count:
-        raise ValueError("the study must have been told a row to be drawn, got none")
+    require_rows(study)
     slices = _slices(study)
     columns = min(len(slices), _COLUMNS)
     rows = math.ceil(len(slices) / columns)
@@ -80,7 +82,7 @@ def effects(study: "Study", *, figure: Figure | None = None) -> Figure:
     for place, part in enumerate(slices):
         ax = figure.add_subplot(rows, columns, place + 1, sharey=figure.axes[0] if place else None)
         target = "" if place % columns else plain(str(study.target))
-        _draw(prepared(ax, xlabel=plain(str(part.factor.name)), ylabel=target), part)
+        _draw(prepared(ax, xlabel=plain(part.title), ylabel=target), part)
     better = "Lower" if study.minimize else "Higher"
     figure.suptitle(f"Each factor, with the others as in the leader. {better} is better.", size=11)
     entries: dict[str, Any] = {}
@@ -113,13 +115,15 @@ def _slices(study: "Study") -> list[_Slice]:
         settings = np.tile(leader, (len(values), 1))
         settings[:, column] = values
         fitted = study.predict(candidates.frame(settings))
+        title = str(factor.name)
         if not factor.is_numeric and len(values) > _MOST_CATEGORIES:
+            title += f" (the best {_MOST_CATEGORIES} of {len(values):,})"
             merit = fitted["mean"].to_numpy() * progress.state.options.goal.sign
             best = np.lexsort([-merit, values != leader[column]])[:_MOST_CATEGORIES]
             values, fitted = values[best], fitted.iloc[best]
         is_on_slice = differs.sum(1) == differs[:, column]
         measured = np.column_stack([told[is_on_slice, column], results[is_on_slice]])
-        slices[factor.name] = _Slice(factor, values, fitted, measured, leader[column])
+        slices[factor.name] = _Slice(factor, title, values, fitted, measured, leader[column])
 
     def effect(name: Hashable) -> float:
         return float(np.ptp(slices[name].fitted["mean"]))

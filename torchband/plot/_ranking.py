@@ -45,10 +45,18 @@ def ranking(study: "Study", top: int = TOP, *, ax: Axes | None = None) -> Axes:
     """
     from torchband._study.ranking import Objective
 
-    if not study.count:
-        raise ValueError("the study must have been told a row to be drawn, got none")
+    require_rows(study)
     frame = study.ranking().head(checks.integer("top", top))
     return draw_ranking(frame, Objective(study.target, study.minimize), ax)
+
+
+def require_rows(study: "Study") -> None:
+    from torchband._study.study import Study
+
+    if not isinstance(study, Study):
+        raise TypeError(f"study must be a torchband.Study, got {type(study).__name__}")
+    if not study.count:
+        raise ValueError("the study must have been told a row to be drawn, got none")
 
 
 def size_for(frame: "pd.DataFrame") -> tuple[float, float]:

@@ -32,6 +32,9 @@ class LinearSearch(Search):
         race = PosteriorRace(self.posterior, self.options.ideal_reward)
         leader = int(race.leader)
         shortfall = float(race.shortfall(self.options.epsilon, self.options.delta))
+        is_measured = self._record.tally.counts > 0
+        if self.rows.blocks is not None and (is_measured & ~self.posterior.is_known).any():
+            return Standing(leader, shortfall, "a block that joins candidates from separate blocks")
         if race.is_confirmed or not self.posterior.is_ready or len(self.problem.candidates) == 1:
             return Standing(leader, shortfall, None)
         return Standing(leader, shortfall, missing_confirmation(self._count_of(leader)))
