@@ -151,3 +151,22 @@ def test_any_label_is_a_block_and_is_saved(tmp_path):
 def test_a_combination_without_a_promise_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         tb.Study(RECIPES, "y", epsilon=1, **options)
+
+
+@pytest.mark.parametrize("terms", ["linear", "auto"])
+def test_a_factor_that_changes_only_with_the_block_is_not_certified(terms):
+    study = tb.Study(
+        {"metal": ["Cu", "Pd"], "t": [1, 2, 3]}, "y", epsilon=1, block="day", terms=terms
+    )
+    rows = pd.concat([study.ranking()[["metal", "t"]]] * 4)
+    noise = np.random.default_rng(0).normal(0, 0.05, 24)
+    study.tell(rows.assign(day=rows["metal"], y=30 * (rows["metal"] == "Cu") + noise))
+    assert study.accuracy == np.inf
+    assert set(study.ask(4)["metal"]) == {"Cu", "Pd"}
+
+
+def test_run_never_reuses_the_label_of_a_block():
+    study = tb.Study(RECIPES, "y", epsilon=0, block="day")
+    study.tell({"recipe": ["a", "b"], "day": "batch 2", "y": [1.5, 2]})
+    study.run(lambda rows: np.sin(rows.index + study.count), batch=3, budget=8)
+    assert study.rows["day"].value_counts().tolist() == [3, 3, 2]

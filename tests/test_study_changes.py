@@ -229,3 +229,41 @@ def test_threads_lose_nothing_and_leave_the_warning_filters_alone():
     assert study.count == study.ranking()["count"].sum() == 120
     assert study.pending.empty
     assert warnings.filters == filters
+
+
+def test_a_forgotten_typo_leaves_no_level_behind():
+    def study_of(rows):
+        study = tb.Study({"arm": list("abc"), "kind": ["x"]}, "y", epsilon=0.1)
+        study.tell(rows)
+        return study
+
+    rows = around([10, 10.1, 9], 4) | {"kind": "x"}
+    study = study_of(rows)
+    for typo in "q", "r", "q":
+        with pytest.warns(UserWarning, match="no candidate has"):
+            study.tell({"arm": "a", "kind": typo, "y": 3})
+        study.forget(study.rows.index[-1])
+    assert study.accuracy == study_of(rows).accuracy
+
+
+def test_a_formula_keeps_the_state_of_all_listed_candidates():
+    study = told(terms="tin + poly(oven (°C), 2)")
+    study.exclude({"oven (°C)": [160, 180]})
+    assert np.isfinite(study.ranking()["high"]).all()
+
+
+@TERMS
+def test_another_default_device_changes_nothing(terms):
+    def outcome():
+        study = told(terms=terms)
+        return repr(study), study.ask(3).to_dict(), study.predict(BEST).to_dict()
+
+    with torch.device("meta"):
+        elsewhere = outcome()
+    assert elsewhere == outcome()
+
+
+def test_a_copy_keeps_a_users_attributes():
+    study = certified()
+    study.remark = "pilot"
+    assert copy.deepcopy(study).remark == "pilot"

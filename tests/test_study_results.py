@@ -175,3 +175,20 @@ def test_the_figure_of_effects_shows_the_predictions_through_the_leader():
     assert fitted.get_ydata() == pytest.approx(expected["mean"].to_numpy())
     assert points.get_ydata().tolist() == study.rows.query("tin == '1' and fan")["y"].tolist()
     assert leader.get_xdata().tolist() == [200]
+
+
+def test_a_setting_far_from_a_small_level_is_no_reading_of_it():
+    study = tb.Study({"rate": [1e-5, 0.1]}, "y", epsilon=0.05)
+    study.tell({"rate": [1e-5, 1e-3, 0.1], "y": [0.1, 0.95, 0.5]})
+    assert study.ranking()["count"].tolist() == [1, 1]
+
+
+def test_rare_results_are_noticed_where_each_candidate_has_its_own_usual_value():
+    rows = {"arm": ["a"] * 10 + ["b"] * 10, "y": [5, 5] + [0] * 8 + [-1] * 10}
+    with pytest.warns(tb.MisfitWarning, match="rare others"):
+        tb.Study(TWO, "y", epsilon=0.2).tell(rows)
+
+
+def test_one_number_in_two_types_gets_a_warning():
+    with pytest.warns(UserWarning, match="such as 1 and 1.0"):
+        assert len(tb.Study({"x": [1, 1.0, 0.5]}, "y", epsilon=1).ranking()) == 2

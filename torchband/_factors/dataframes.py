@@ -1,6 +1,7 @@
 """What users pass as candidates and as rows, as pandas frames."""
 
 import math
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -81,6 +82,12 @@ def _levels(name: Hashable, given: Any) -> pd.Series:
     column = pd.Series(levels, dtype="category" if is_categorical else dtype, name=name)
     if column.dtype == object:
         require_distinguishable(column)
+    elif len({(type(level), level) for level in levels}) > column.nunique(dropna=False):
+        warnings.warn(
+            f"{name!r} lists one number in two types, such as 1 and 1.0, and they count as one "
+            "level; if they mean different things, give them as words",
+            stacklevel=6,
+        )
     return column.drop_duplicates()
 
 

@@ -21,10 +21,11 @@ _LISTED = 8
 # A number counts as a level if float32 could have moved it there, and no other level is near.
 _ROUNDING = 1e-6
 _SHARE_OF_GAP = 1e-3
-# A reading counts as a level within this share of the distance to that level's nearest neighbour.
-_READING_SHARE_OF_GAP = 0.1
-# A factor with one level has no neighbour, and takes this share of the level itself.
-_READING_SHARE_OF_LEVEL = 0.01
+# A reading counts as a level within this share both of the level's size, unless that is 0, and of
+# the distance to its nearest neighbour.
+_READING_SHARE = 0.1
+# A factor with one level has no neighbour, and takes this share of the level's size.
+_READING_SHARE_OF_LONE_LEVEL = 0.01
 # Two levels that differ by less than this share are one number, computed in two ways.
 _SAME_NUMBER = 1e-13
 
@@ -112,9 +113,10 @@ class Factor:
             slack = min(_ROUNDING * np.abs(levels).max(), _SHARE_OF_GAP * least_gap)
         elif len(gaps):
             to_neighbour = np.minimum(np.append(gaps, math.inf), np.append(math.inf, gaps))
-            slack = _READING_SHARE_OF_GAP * (1 - _ROUNDING) * to_neighbour[nearest]
+            room = np.where(levels == 0, to_neighbour, np.minimum(to_neighbour, np.abs(levels)))
+            slack = _READING_SHARE * (1 - _ROUNDING) * room[nearest]
         else:
-            slack = _READING_SHARE_OF_LEVEL * abs(levels[0])
+            slack = _READING_SHARE_OF_LONE_LEVEL * abs(levels[0])
         return np.where(np.abs(values - levels[nearest]) <= slack, nearest, -1)
 
     def _category_indices(self, column: pd.Series) -> np.ndarray:

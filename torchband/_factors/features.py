@@ -43,9 +43,14 @@ class Features:
     """
 
     def __init__(
-        self, factors: Sequence[Factor], settings: np.ndarray, terms: str, target: Hashable
+        self,
+        factors: Sequence[Factor],
+        settings: np.ndarray,
+        terms: str,
+        target: Hashable,
+        listed: np.ndarray | None = None,
     ) -> None:
-        self._terms = build_terms(terms, factors, settings, target)
+        self._terms = build_terms(terms, factors, settings if listed is None else listed, target)
         # A preset spans the same model about any origin, so it multiplies centred values, which
         # keeps their digits. A formula, such as log(x), means the values as they are.
         centred = np.array([f.is_numeric and terms in PRESETS for f in factors])

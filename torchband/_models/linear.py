@@ -29,6 +29,7 @@ class LinearModel:
     Args:
         noise_std: σ, or None to learn it.
         is_bounded: whether a stop rule relies on bounds of the results.
+        listed: the settings from which a transform such as `poly` takes its state, if not these.
     """
 
     def __init__(
@@ -40,8 +41,9 @@ class LinearModel:
         *,
         noise_std: float | None,
         is_bounded: bool = False,
+        listed: np.ndarray | None = None,
     ) -> None:
-        self._features = Features(factors, settings, terms, target)
+        self._features = Features(factors, settings, terms, target, listed)
         self._noise_std = noise_std
         self._is_bounded = is_bounded
         self.arms = Arms(torch.from_numpy(self._features.arms), torch.device("cpu"))

@@ -4,11 +4,13 @@ import numpy as np
 
 from torchband._base.warnings import MisfitWarning
 from torchband._models.linear import FEWEST_BINARY_ROWS
-from torchband._models.rows import Rows
+from torchband._models.rows import NO_CANDIDATE, Rows
 from torchband._models.variance_components import CONFIRMATIONS
 from torchband._study.options import Options
 
-_SHARE_OF_ONE_VALUE = 2 / 3
+_SHARE_OF_ONE_VALUE = 0.6
+_FEWEST_AGREEING = 5
+_ROWS_READ = 2000
 _REMEDY = "for a proved error rate, use stop='model-free' with bounds"
 
 
@@ -47,20 +49,22 @@ def _on_the_noise(options: Options, rows: Rows) -> dict[str, Warning]:
     if usual is None:
         return {}
     message = (
-        f"most results are exactly {options.goal.sign * usual + 0.0:g}, with rare others. A "
-        "candidate whose rare results have not come up yet looks worse or better than it is, so "
-        f"the stop rule may be wrong far more often than it says; {_REMEDY}"
+        f"most repeats give one value, such as exactly {options.goal.sign * usual + 0.0:g}, with "
+        "rare others. A candidate whose rare results have not come up yet looks worse or better "
+        f"than it is, so the stop rule may be wrong far more often than it says; {_REMEDY}"
     )
     return {"rare results": MisfitWarning(message)}
 
 
 def _usual_reward(rows: Rows) -> float | None:
-    """The value that most rows have, if some candidate has had both it and another."""
-    if not len(rows):
+    """The commonest reward, if most repeats give their candidate's usual one and some do not."""
+    latest = np.column_stack([rows.candidates[-_ROWS_READ:], rows.rewards[-_ROWS_READ:]])
+    latest = latest[latest[:, 0] != NO_CANDIDATE]
+    pairs, counts = np.unique(latest, axis=0, return_counts=True)
+    if not len(pairs):
         return None
-    usual = float(np.median(rows.rewards))
-    is_usual = rows.rewards == usual
-    if is_usual.mean() < _SHARE_OF_ONE_VALUE or is_usual.sum() < FEWEST_BINARY_ROWS / 2:
-        return None
-    has_both = np.isin(rows.candidates[~is_usual], rows.candidates[is_usual]).any()
-    return usual if has_both else None
+    first_of_each = np.unique(pairs[:, 0], return_index=True)[1]
+    repeats = np.add.reduceat(counts, first_of_each) - 1
+    agreeing = np.maximum.reduceat(counts, first_of_each) - 1
+    are_usual = agreeing.sum() >= max(_SHARE_OF_ONE_VALUE * repeats.sum(), _FEWEST_AGREEING)
+    return float(pairs[counts.argmax(), 1]) if are_usual and (agreeing < repeats).any() else None

@@ -66,7 +66,7 @@ def checked_items(items: Any, options: Options, candidates: Candidates) -> Candi
 def with_told(state: State, frame: pd.DataFrame) -> tuple[State, dict[str, Warning]]:
     """The state after the rows of `frame`, and notes on how they were read."""
     options = state.options
-    candidates, notes = _with_new_levels(state.candidates, frame)
+    candidates, notes = _with_new_levels(state, frame)
     settings = encode(candidates.factors, frame)
     results = options.checked_results(column_of(frame, options.target))
     found = candidates.find(settings)
@@ -88,7 +88,7 @@ def asks_in(state: State, rows: Any) -> np.ndarray:
     frame = as_frame("rows", rows)
     if not len(frame):
         return state.pending[:0]
-    candidates, _ = _with_new_levels(state.candidates, frame)
+    candidates, _ = _with_new_levels(state, frame)
     found = candidates.find(encode(candidates.factors, frame), as_readings=True)
     items = _items(state, frame)
     return np.column_stack([found, np.full_like(found, NO_ITEM) if items is None else items])
@@ -135,16 +135,15 @@ def labelled_rows(state: State, labels: Any) -> np.ndarray:
     return np.isin(state.labels, given)
 
 
-def _with_new_levels(
-    candidates: Candidates, frame: pd.DataFrame
-) -> tuple[Candidates, dict[str, Warning]]:
+def _with_new_levels(state: State, frame: pd.DataFrame) -> tuple[Candidates, dict[str, Warning]]:
+    candidates = state.candidates
     factors = []
     notes = {}
     for known in candidates.factors:
         factor = known.with_levels_of(column_of(frame, known.name))
         factors.append(factor)
         if factor is not known:
-            kind = f"{len(factor.levels)} levels of {factor.name!r}"
+            kind = f"new levels of {factor.name!r} after {state.told} rows"
             notes[kind] = _new_levels_note(known, factor.levels[len(known.levels) :], frame)
     if notes:
         candidates = Candidates(candidates.names, factors, candidates.settings)
@@ -177,7 +176,8 @@ def _reading_note(
     return UserWarning(
         f"{candidates.factors[column].name!r} in row {frame.index[row]} is "
         f"{settings[row, column]:.10g}, which counts as its level {levels[column]:.10g}. So does "
-        "any number within a tenth of the way from a level to its nearest neighbour"
+        "any number that differs from a level by under a tenth of both its size and its distance "
+        "from the next level"
     )
 
 

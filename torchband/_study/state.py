@@ -1,5 +1,6 @@
 """All that a study is. Its posterior, its leader and its next asks are derived from this."""
 
+import itertools
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchband._factors.candidates import Candidates
+from torchband._factors.factors import Factor
 from torchband._models.rows import NO_CANDIDATE, Rows
 from torchband._study.options import Options
 from torchband._study.searches.protocol import NO_ITEM, Problem
@@ -74,13 +76,19 @@ class State:
         """The candidates that are not excluded. A search numbers them from 0."""
         return np.flatnonzero(~self.is_excluded)
 
+    @property
+    def new_block_label(self) -> str:
+        labels = (f"batch {number}" for number in itertools.count(1))
+        taken = set(self.block_labels)
+        return next(label for label in labels if label not in taken)
+
     def problem(self) -> Problem:
         candidates = self.candidates
         if self.is_excluded.any():
             settings = candidates.settings[self.remaining]
             candidates = Candidates(candidates.names, candidates.factors, settings)
         item_count = None if self.items is None else len(self.items)
-        return Problem(self.options, candidates, len(self.candidates), item_count)
+        return Problem(self.options, candidates, self.candidates, item_count)
 
     def renumbered(self, candidates: np.ndarray) -> np.ndarray:
         """As a search numbers them. An excluded candidate becomes `NO_CANDIDATE`."""
@@ -117,7 +125,8 @@ class State:
 
     def without_rows(self, is_dropped: np.ndarray) -> Self:
         kept = ~is_dropped
-        return replace(self, rows=self.rows.select(kept), labels=self.labels[kept], answer=None)
+        state = replace(self, rows=self.rows.select(kept), labels=self.labels[kept], answer=None)
+        return state._without_unused_levels()
 
     def with_asks(self, asks: np.ndarray) -> Self:
         return replace(self, pending=np.vstack([self.pending, asks]), asked=self.asked + len(asks))
@@ -145,6 +154,20 @@ class State:
             pending=self.pending[~is_excluded[self.pending[:, 0]]],
             answer=self.answer if keeps_answer else None,
         )
+
+    def _without_unused_levels(self) -> Self:
+        """A level that only forgotten rows had must not change the model."""
+        listed = self.candidates
+        factors = list(listed.factors)
+        settings = self.rows.settings.copy()
+        for column, factor in enumerate(listed.factors):
+            if not factor.is_numeric:
+                # The candidates' own levels come first, so their indices stay as they are.
+                used = np.union1d(listed.settings[:, column], settings[:, column])
+                factors[column] = Factor(factor.name, factor.levels[used.astype(int)])
+                settings[:, column] = used.searchsorted(settings[:, column])
+        candidates = Candidates(listed.names, factors, listed.settings)
+        return replace(self, candidates=candidates, rows=replace(self.rows, settings=settings))
 
     def _frame(self, settings: np.ndarray, items: np.ndarray | None) -> pd.DataFrame:
         frame = self.candidates.frame(settings)

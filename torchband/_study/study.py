@@ -5,12 +5,13 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import torch
 from tqdm import tqdm
 
 from torchband._base import checks
@@ -106,9 +107,7 @@ class Study:
             block=block,
         )
         listed = Candidates.of(candidates, options.target)
-        self.__setstate__(
-            State.empty(options, listed, reading.checked_items(items, options, listed))
-        )
+        self._start(State.empty(options, listed, reading.checked_items(items, options, listed)))
 
     def ask(self, n: int = 1) -> pd.DataFrame:
         """Choose what to measure next, given the asks that still wait for a result.
@@ -123,7 +122,7 @@ class Study:
         count = checks.integer("n", n)
         if count > MOST_ASKS:
             raise ValueError(f"n must be at most {MOST_ASKS:,}, got {count:,}")
-        with self._changing() as warn:
+        with self._working() as warn:
             state = self._progress.state
             pending = np.column_stack([state.renumbered(state.pending[:, 0]), state.pending[:, 1]])
             asks = self._progress.search.choose(count, pending, state.asked)
@@ -151,7 +150,7 @@ class Study:
         frame = as_frame("rows", rows)
         if frame.shape == (0, 0):  # an empty list has no columns to check
             return
-        with self._changing() as warn:
+        with self._working() as warn:
             warn += self._become(*reading.with_told(self._progress.state, frame))
 
     def run(
@@ -186,7 +185,7 @@ class Study:
                 rows = self.ask(int(min(size, most - self.count)))
                 if rows.empty:
                     break
-                asked = Batch(rows, options, block=f"batch from row {self._progress.state.told}")
+                asked = Batch(rows, options, self._progress.state.new_block_label)
                 try:
                     asked.measure(measure)
                 finally:
@@ -209,11 +208,13 @@ class Study:
             ValueError: for a missing column or an unknown level.
         """
         frame = as_frame("rows", rows)
-        progress = self._judged()
-        settings = encode(progress.state.candidates.factors, frame)
-        mean, low, high = (
-            progress.search.predict(settings).numpy() if len(frame) else np.empty((3, 0))
-        )
+        with self._working():
+            progress = self._judged()
+            rewards = np.empty((3, 0))
+            if len(frame):
+                settings = encode(progress.state.candidates.factors, frame)
+                rewards = progress.search.predict(settings).numpy()
+        mean, low, high = rewards
         columns = in_results(mean, low, high, progress.state.options.goal, progress.result_range)
         return pd.DataFrame(columns, index=frame.index)
 
@@ -227,7 +228,8 @@ class Study:
             `difference` is the mean less the leader's, and its own 95% interval is
             `difference_low` to `difference_high`.
         """
-        return self._judged().ranking()
+        with self._working():
+            return self._judged().ranking()
 
     def cancel(self, rows: Any = None) -> None:
         """Give up asks that have no result.
@@ -257,7 +259,7 @@ class Study:
         Raises:
             ValueError: if no row has one of the labels.
         """
-        with self._changing() as warn:
+        with self._working() as warn:
             state = self._progress.state
             warn += self._become(state.without_rows(reading.labelled_rows(state, labels)), {})
 
@@ -272,7 +274,7 @@ class Study:
         Raises:
             ValueError: if a setting matches no candidate, or none would be left.
         """
-        with self._changing() as warn:
+        with self._working() as warn:
             state = self._progress.state
             is_dropped = reading.matching_candidates(state.candidates, settings)
             warn += self._become(state.without_candidates(is_dropped), {})
@@ -290,7 +292,7 @@ class Study:
             ValueError: if the file is damaged, is no study, or comes from a later release.
         """
         self = cls.__new__(cls)
-        self.__setstate__(saving.read(path))
+        self._start(saving.read(path))
         return self
 
     @property
@@ -345,23 +347,34 @@ class Study:
         return self._progress.state.options.minimize
 
     def __repr__(self) -> str:
-        return Summary(self._judged()).as_text()
+        with self._working():
+            return Summary(self._judged()).as_text()
 
     def _repr_html_(self) -> str:
-        return Summary(self._judged()).as_html()
+        with self._working():
+            return Summary(self._judged()).as_html()
 
-    def __getstate__(self) -> State:
-        return self._progress.state
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None, "_progress": self._progress.state}
 
-    def __setstate__(self, state: State) -> None:
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        self._start(attributes["_progress"])
+
+    def _start(self, state: State) -> None:
         self._lock = threading.RLock()
-        self._progress = Progress.of(state)
+        with self._working():
+            self._progress = Progress.of(state)
 
     @contextmanager
-    def _changing(self) -> Iterator[list[Warning]]:
-        """Warnings wait until the change is made, so that one raised as an error loses nothing."""
+    def _working(self) -> Iterator[list[Warning]]:
+        """Under the lock, and on the CPU whatever torch's default device is.
+
+        Warnings wait until the work is done, so that one raised as an error loses nothing.
+        """
         notes: list[Warning] = []
-        with self._lock:
+        is_on_cpu = torch.get_default_device().type == "cpu"
+        with self._lock, nullcontext() if is_on_cpu else torch.device("cpu"):
             yield notes
         for note in notes:
             warnings.warn(note, stacklevel=4)
@@ -375,7 +388,7 @@ class Study:
         return withdrawals + new_notes
 
     def _judged(self) -> Progress:
-        with self._changing() as warn:
+        with self._working() as warn:
             progress = self._progress
             if not progress.is_judged:
                 progress, withdrawals = progress.judged()

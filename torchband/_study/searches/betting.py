@@ -47,7 +47,7 @@ class BettingSearch(PairedSearch):
 
     @property
     def _log_threshold(self) -> float:
-        listed = self.problem.listed_count
+        listed = len(self.problem.listed)
         excludes = len(self.problem.candidates) < listed
         return log_threshold(listed, self.options.delta, self._ideal is not None, excludes)
 

@@ -32,12 +32,17 @@ class LinearSearch(Search):
         race = PosteriorRace(self.posterior, self.options.ideal_reward)
         leader = int(race.leader)
         shortfall = float(race.shortfall(self.options.epsilon, self.options.delta))
-        is_measured = self._record.tally.counts > 0
-        if self.rows.blocks is not None and (is_measured & ~self.posterior.is_known).any():
+        if self.has_separate_blocks:
             return Standing(leader, shortfall, "a block that joins candidates from separate blocks")
         if race.is_confirmed or not self.posterior.is_ready or len(self.problem.candidates) == 1:
             return Standing(leader, shortfall, None)
         return Standing(leader, shortfall, missing_confirmation(self._count_of(leader)))
+
+    @property
+    def has_separate_blocks(self) -> bool:
+        """Whether the blocks' effects hide the difference of two measured candidates."""
+        is_measured = self._record.tally.counts > 0
+        return self.rows.blocks is not None and bool((is_measured & ~self.posterior.is_known).any())
 
     def choose(self, count: int, pending: np.ndarray, first_number: int) -> np.ndarray:
         waiting = Counter(pending[:, 0].tolist())

@@ -103,7 +103,7 @@ class PairedSearch(Search):
         """Any of the candidates could have come to lead by luck, so they share the chance."""
         own = self.posterior.unpaired
         seen = own.sizes[self._leader]
-        chance = self._spendable(max(seen, 1)) / self.problem.listed_count
+        chance = self._spendable(max(seen, 1)) / len(self.problem.listed)
         lowest_mean = float((own.means - own.margins(chance))[self._leader])
         missing = f"the leader's scores on {self._fewest_seen:,} items"
         shortfall = max(ideal - lowest_mean, 0.0)

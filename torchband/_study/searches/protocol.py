@@ -28,12 +28,12 @@ class Problem:
 
     Attributes:
         candidates: those that are not excluded.
-        listed_count: the number of candidates, with the excluded ones.
+        listed: all candidates, with the excluded ones.
     """
 
     options: Options
     candidates: Candidates
-    listed_count: int
+    listed: Candidates
     item_count: int | None
 
     @cached_property
@@ -53,6 +53,7 @@ class Problem:
             "linear" if options.terms == AUTO else options.terms,
             options.target,
             noise_std=options.noise_std,
+            listed=self.listed.settings,
             is_bounded=options.is_model_free and options.bounds is not None,
         )
 

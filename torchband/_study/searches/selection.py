@@ -1,8 +1,12 @@
 """Which search serves which study."""
 
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
 from torchband._factors.factors import Factor
 from torchband._models.gaussian_process.model import MOST_FACTORS, GaussianProcess
-from torchband._models.rows import Rows
+from torchband._models.rows import NO_CANDIDATE, Rows
 from torchband._study.options import AUTO
 from torchband._study.searches.betting import BettingSearch
 from torchband._study.searches.gaussian_process import ProcessSearch
@@ -35,7 +39,24 @@ def _posterior_search(problem: Problem, rows: Rows) -> Search:
         each = "" if rows.blocks is None else ", counted once in each block,"
         limit = f"{model.most_cells:,} different measured settings{each} among these candidates"
         return _PastTheLimit(problem, rows, limit)
+    if rows.blocks is not None and not _share_settings(rows):
+        # The process would compare such blocks by its prior alone.
+        linear = LinearSearch(problem, rows)
+        if linear.has_separate_blocks:
+            return linear
     return ProcessSearch(problem, rows, model)
+
+
+def _share_settings(rows: Rows) -> bool:
+    """Whether a chain of shared settings joins every two blocks."""
+    if not len(rows) or rows.blocks is None:
+        return True
+    blocks = np.unique(rows.blocks, return_inverse=True)[1]
+    is_listed = rows.candidates != NO_CANDIDATE
+    shape = blocks.max() + 1, rows.candidates.max() + 2
+    cells = blocks[is_listed], rows.candidates[is_listed]
+    incidence = sparse.csr_array((np.ones(is_listed.sum()), cells), shape=shape)
+    return csgraph.connected_components(incidence @ incidence.T)[0] == 1
 
 
 def _has_shape(varied: list[Factor], candidate_count: int) -> bool:
