@@ -60,8 +60,8 @@ def test_the_bounded_bound(rival):
     level = math.log(2 / DELTA) - log_m(rival, 0.8)
     least = optimize.brentq(lambda mean: log_m(leader, mean) - level, 1e-9, 0.95)
     samples = [100 * np.array(sample) - 20 for sample in (leader, rival, [])]
-    study = told(samples, 70, stop="model-free", bounds=(-20, 80))
-    assert study.accuracy == pytest.approx(100 * (0.9 - least))
+    study = told(samples, 72, stop="model-free", bounds=(-20, 80))
+    assert study.accuracy == pytest.approx(100 * (0.92 - least))
 
 
 def test_the_model_free_rule_stops_without_measuring_every_candidate():

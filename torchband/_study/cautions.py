@@ -8,8 +8,8 @@ from torchband._models.rows import NO_CANDIDATE, Rows
 from torchband._models.variance_components import CONFIRMATIONS
 from torchband._study.options import Options
 
-_SHARE_OF_ONE_VALUE = 0.6
-_FEWEST_AGREEING = 5
+_SHARE_OF_ONE_VALUE = 2 / 3
+_FEWEST_AGREEING = 8
 _ROWS_READ = 2000
 _REMEDY = "for a proved error rate, use stop='model-free' with bounds"
 
