@@ -53,6 +53,8 @@ def tile_size(job: Job) -> int:
 
 def stride(job: Job, size: int) -> int:
     most_draws = _DRAWS_PER_CALL_WITH_FRESH_ARMS if job.context_draws else _DRAWS_PER_CALL
+    if job.stop is None and size > BLOCK_TRIALS:
+        most_draws *= 2  # a doubled tile plays as many rounds in a call as a single one
     by_draws = most_draws // (size * (1 + job.draws + job.context_draws))
     return max(1, min(by_draws, _COST_PER_CALL // (_round_cost(job) * size)))
 
