@@ -149,7 +149,7 @@ def test_a_plateau_is_not_certified_before_the_settings_are_spread():
     study = told(rows.assign(y=np.random.default_rng(0).normal(0, 0.01, len(rows))))
     assert not study.done
     assert "every level" in repr(study)
-    assert study.ask()["salt"][0] == "c"
+    assert "c" in study.ask(5)["salt"].tolist()
 
 
 def test_a_huge_poor_result_leaves_the_good_ones_readable():

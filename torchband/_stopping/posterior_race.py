@@ -47,10 +47,11 @@ class PosteriorRace:
 
     The chance of a wrong answer is at most the posterior mean, over the components, of
     min(1, Σ_j P(μ_j − μ_leader > ε)). With an ideal, a wrong leader must also have
-    μ_leader < ideal − ε, and the chance of that joins the minimum.
+    μ_leader < ideal − ε, and the chance of that joins the minimum. It counts `tries` times, for a
+    search that puts one leader after another to that test.
     """
 
-    def __init__(self, posterior: Posterior, ideal: float | None = None) -> None:
+    def __init__(self, posterior: Posterior, ideal: float | None = None, tries: int = 1) -> None:
         self._posterior = posterior
         self.leader = leader = posterior.leader
         self.is_confirmed = posterior.is_confirmed(leader)
@@ -69,6 +70,7 @@ class PosteriorRace:
             if degrees is not None:
                 degrees = at_candidate(degrees.expand_as(posterior.means), leader)
             distance = ideal - at_candidate(posterior.means, leader)
+            distance = distance.expand(-1, -1, tries)
             variance = at_candidate(posterior.variances, leader)
             self._ideal = _leads(distance, variance, leaders_allowance, degrees)
 
@@ -76,7 +78,7 @@ class PosteriorRace:
         """(trials,): a lower bound on the chance that stays on the device."""
         wrong = self._rivals.tails_from_below(epsilon).sum(-1).clamp_max(1)
         if self._ideal is not None:
-            wrong = wrong.minimum(self._ideal.tails_from_below(epsilon).squeeze(-1))
+            wrong = wrong.minimum(self._ideal.tails_from_below(epsilon).sum(-1))
         return (self._posterior.weights * wrong).sum(-1)
 
     def may_certify(self, epsilon: float, delta: float) -> Tensor:

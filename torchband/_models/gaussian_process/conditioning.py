@@ -41,7 +41,7 @@ class Component:
         self._factor, failure = torch.linalg.cholesky_ex(covariance)
         if failure:
             raise FitError("the covariance of the results is singular")
-        self._weights = self._solve(observations.values)
+        self._weights = torch.cholesky_solve(observations.values[:, None], self._factor)[:, 0]
         self._noise_variances = observations.noise_variances(hyperparameters.noise)
         self._level_variance = BLOCK_VARIANCE / block_count
         is_averaged = observations.blocks < block_count
@@ -49,7 +49,7 @@ class Component:
 
     def moments(self, points: Tensor, to_cells: Kernel) -> Moments:
         cross = self._cross(to_cells)
-        whitened = self._whiten(cross)
+        whitened = torch.linalg.solve_triangular(self._factor.T, cross, upper=True, left=False)
         prior = prior_variances(points, self._observations.are_ranked, self.hyperparameters)
         explained = torch.linalg.vector_norm(whitened, dim=-1).square()
         # A posterior mean is a weighted sum of the values, and so carries their noise.
@@ -59,24 +59,19 @@ class Component:
         return Moments(cross @ self._weights, variances, from_noise)
 
     def shares(self, to_cells: Kernel) -> Tensor:
-        """(n, 2) for one point, which `covariances_with` takes."""
-        shares = self._solve(self._cross(to_cells)[0])
-        return torch.column_stack([shares, self._solve(shares * self._noise_variances)])
+        """(n, m): the weight of each value in the posterior means at m points."""
+        return torch.cholesky_solve(self._cross(to_cells).T, self._factor)
 
-    def covariances_with(self, to_point: Kernel, to_cells: Kernel, shares: Tensor) -> Tensor:
-        """(2, m): the covariances with one point, and the parts of them that noise causes."""
-        explained, from_noise = (self._cross(to_cells) @ shares).T
-        prior = to_point(self.hyperparameters)[:, 0] + self._level_variance
-        return torch.stack([prior - explained, from_noise])
+    def noise_weights(self, shares: Tensor) -> Tensor:
+        """(n, m): from `shares`, the weights that give the noise's part of a covariance."""
+        return torch.cholesky_solve(shares * self._noise_variances.unsqueeze(-1), self._factor)
 
-    def whitened(self, to_cells: Kernel) -> Tensor:
-        """(m, n), which `covariance` takes."""
-        return self._whiten(self._cross(to_cells))
+    def prior_covariance(self, between: Kernel) -> Tensor:
+        return between(self.hyperparameters).add_(self._level_variance)
 
-    def covariance(self, between: Kernel, left: Tensor, right: Tensor) -> Tensor:
-        """Between two sets of points, each given as by `whitened`."""
-        prior = between(self.hyperparameters).add_(self._level_variance)
-        return prior.addmm_(left, right.T, alpha=-1)
+    def weighted(self, to_cells: Kernel, weights: Tensor) -> Tensor:
+        """(m, p): the prior covariances of m means with p weighted sums (n, p) of the values."""
+        return self._cross(to_cells) @ weights
 
     def block_levels(self) -> Tensor:
         """(blocks,): their posterior means."""
@@ -84,9 +79,3 @@ class Component:
 
     def _cross(self, to_cells: Kernel) -> Tensor:
         return to_cells(self.hyperparameters).add_(self._level_covariances)
-
-    def _whiten(self, cross: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self._factor.T, cross, upper=True, left=False)
-
-    def _solve(self, vector: Tensor) -> Tensor:
-        return torch.cholesky_solve(vector.unsqueeze(-1), self._factor).squeeze(-1)

@@ -78,25 +78,21 @@ class Process:
     def covariances_with(self, points: Tensor, point: Tensor) -> Tensor:
         """(2, C, m): the covariances with one point (1, F), and their parts from noise."""
         from_point = self._to_cells(point)
-        pairs = [(each, each.shares(from_point)) for each in self._components]
-        pieces = []
-        for some, to_cells in self._in_pieces(points):
-            to_point = Kernel(some, point, self.observations.are_ranked)
-            found = [each.covariances_with(to_point, to_cells, shares) for each, shares in pairs]
-            pieces.append(torch.stack(found, dim=1))
-        return self._unit * torch.cat(pieces, dim=-1)
+        weights = []
+        for component in self._components:
+            shares = component.shares(from_point)
+            weights.append(torch.column_stack([shares, component.noise_weights(shares)]))
+        prior, weighted = self._prior_and_weighted(points, point, self._components, weights)
+        explained, from_noise = weighted.unbind(-1)
+        return self._unit * torch.stack([prior.squeeze(-1) - explained, from_noise])
 
     def covariance(self, points: Tensor, others: Tensor, component: int | None = None) -> Tensor:
         """(C, m, len(others)), or with C = 1 for one component."""
         chosen = self._components if component is None else [self._components[component]]
         from_others = self._to_cells(others)
-        pairs = [(each, each.whitened(from_others)) for each in chosen]
-        pieces = []
-        for some, to_cells in self._in_pieces(points):
-            between = Kernel(some, others, self.observations.are_ranked)
-            found = [each.covariance(between, each.whitened(to_cells), far) for each, far in pairs]
-            pieces.append(torch.stack(found))
-        return self._unit * torch.cat(pieces, dim=1)
+        shares = [each.shares(from_others) for each in chosen]
+        prior, explained = self._prior_and_weighted(points, others, chosen, shares)
+        return prior.sub_(explained).mul_(self._unit)
 
     def degrees_of_freedom(self, variances: Tensor, from_noise: Tensor) -> Tensor:
         """(C, m): of the sum of two uncertain variances, by the formula of Satterthwaite (1946).
@@ -113,6 +109,19 @@ class Process:
         """(blocks,): their posterior means, up to a constant."""
         levels = torch.stack([component.block_levels() for component in self._components])
         return self.observations.block_means + self.observations.scale * levels.mean(0)
+
+    def _prior_and_weighted(
+        self, points: Tensor, others: Tensor, components: list[Component], weights: list[Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """The points' prior covariances with `others`, and with weighted sums of the values."""
+        priors = []
+        weighted = []
+        for some, to_cells in self._in_pieces(points):
+            between = Kernel(some, others, self.observations.are_ranked)
+            priors.append(torch.stack([each.prior_covariance(between) for each in components]))
+            pairs = zip(components, weights, strict=True)
+            weighted.append(torch.stack([each.weighted(to_cells, own) for each, own in pairs]))
+        return torch.cat(priors, dim=1), torch.cat(weighted, dim=1)
 
     def _to_cells(self, points: Tensor) -> Kernel:
         return Kernel(points, self.observations.points, self.observations.are_ranked)

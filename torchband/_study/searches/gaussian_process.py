@@ -26,6 +26,9 @@ from torchband._study.searches.protocol import LEVEL, NO_ITEM, Problem, Search, 
 _OPENING = 5
 # What a certificate still needs is asked for once the chance of a wrong answer is below this.
 _NEARLY_DONE = 0.5
+# Real means crowd just below an ideal such as 100%, which the prior does not expect. Each of them
+# may pass for good enough by luck, so that chance is counted this many times.
+_TRIES_AT_IDEAL = 10
 _SHORTLIST = 150
 # So many asks at a time allow for one another. Any more are the best of random draws.
 _MOST_PLANNED = 400
@@ -105,7 +108,7 @@ class ProcessSearch(Search):
 
     @cached_property
     def _race(self) -> PosteriorRace:
-        return PosteriorRace(self.posterior, self.options.ideal_reward)
+        return PosteriorRace(self.posterior, self.options.ideal_reward, _TRIES_AT_IDEAL)
 
     @cached_property
     def _is_near_ideal(self) -> bool:
