@@ -103,10 +103,10 @@ def outcomes(cases: dict[str, Case], options: argparse.Namespace) -> Iterator[li
 
 
 def whole_run(case: Case, stop: str) -> list[Any]:
-    started = time.perf_counter()
+    started = time.process_time()
     study = case.finished_study(stop, seed=0)
     study.ranking()
-    return [stop, study.count, time.perf_counter() - started]
+    return [stop, study.count, time.process_time() - started]
 
 
 def large_table() -> Iterator[list[Any]]:
@@ -131,11 +131,11 @@ def main() -> None:
     options = parser.parse_args()
     describe_machine()
     if "memory" in options.only:
-        report("100 × 10⁵", ["Rule", "Evaluations", "Seconds", "Peak MB"], large_table())
+        report("100 × 10⁵", ["Rule", "Evaluations", "CPU seconds", "Peak MB"], large_table())
     if "time" in options.only:
         gsm = published(options.folder)["gsm"]
         rows = (whole_run(gsm, stop) for stop in RULES)
-        report("A whole run on gsm", ["Rule", "Evaluations", "Seconds"], rows)
+        report("A whole run on gsm", ["Rule", "Evaluations", "CPU seconds"], rows)
     header = ["Table", "ε", "Batch", "Cells"]
     header += [f"{stop}: {what}" for stop in options.rules for what in ("evaluations", "wrong")]
     for name, cases in {"published": published, "hard": hard}.items():

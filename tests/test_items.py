@@ -225,6 +225,15 @@ def test_candidates_that_have_always_agreed_are_not_taken_to_be_equal_at_once():
     assert 300 <= study.count / 2 <= 600
 
 
+def test_rare_large_scores_bring_a_warning_but_a_few_easy_items_do_not():
+    scores = np.zeros((2, 100))
+    scores[0, ::5] = scores[1, ::10] = 50
+    study = study_of(scores)
+    study.tell(cells(scores[:, :15]))
+    with pytest.warns(tb.MisfitWarning, match="model-free"):
+        study.tell(cells(scores, np.arange(100) >= 15))
+
+
 @each_rule
 def test_an_ideal_ends_a_race_among_candidates_that_all_reach_it(rule):
     scores = scores_of([0.7] * 6, 200)

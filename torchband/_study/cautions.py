@@ -11,6 +11,7 @@ from torchband._study.options import Options
 _SHARE_OF_ONE_VALUE = 2 / 3
 _FEWEST_AGREEING = 8
 _ROWS_READ = 2000
+_FEWEST_ITEMS = 20
 _REMEDY = "for a proved error rate, use stop='model-free' with bounds"
 
 
@@ -35,8 +36,13 @@ def _on_the_ideal(options: Options, rows: Rows) -> dict[str, Warning]:
 
 def _on_the_noise(options: Options, rows: Rows) -> dict[str, Warning]:
     assumes_nothing = options.is_model_free and options.bounds is not None
-    if assumes_nothing or (rows.items is not None and rows.are_binary):
+    if assumes_nothing:
         return {}
+    if rows.items is not None:
+        item_count = np.count_nonzero(np.bincount(rows.items))
+        # The paired model allows for 0 and 1, and a few easy items give everyone one score.
+        if rows.are_binary or item_count < _FEWEST_ITEMS:
+            return {}
     if rows.are_binary:
         if options.noise_std is not None or len(rows) < FEWEST_BINARY_ROWS:
             return {}

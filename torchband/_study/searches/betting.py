@@ -1,5 +1,6 @@
 """The model-free rule for a study with items. The paired model only names a leader and ranks."""
 
+import math
 from functools import cached_property
 
 from torchband._stopping.betting import Bet, greatest_lead, log_threshold
@@ -24,8 +25,11 @@ class BettingSearch(PairedSearch):
         return Standing(self._leader, shortfall, None)
 
     def _urgency(self, rival: int, size: int) -> float:
-        """Every rival must be dismissed in the end, so those that are not yet take turns."""
-        return 0.0 if rival in self._dismissed else 1.0
+        """Every rival must be dismissed in the end. Close ones go ahead, to settle who leads."""
+        if rival in self._dismissed:
+            return -math.inf
+        lag = max(-self.posterior.paired(self._leader).means[rival], 0)
+        return -size * (self.options.epsilon + lag)
 
     @cached_property
     def _bets(self) -> dict[int, Bet]:

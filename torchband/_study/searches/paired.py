@@ -17,7 +17,7 @@ from torchband._stopping.posterior_race import PosteriorRace
 from torchband._study.searches.protocol import LEVEL, Search, Standing
 
 # With the share f of the items seen, one rival may take only f to this power of δ. The form is that
-# of a spending function (Kim and DeMets, 1987). It only delays a stop; docs/items.md measures it.
+# of a spending function (Kim and DeMets, 1987). It only ever delays a stop.
 _SPENDING_POWER = 0.9
 
 
