@@ -113,6 +113,7 @@ def test_rows_come_in_many_forms():
         (lambda rows: rows.drop(columns="y"), "must have a column 'y'"),
         (lambda rows: rows.assign(y=[1, np.nan]), "'y' in row 1 is missing"),
         (lambda rows: rows.assign(y=[1, np.inf]), "'y' in row 1 must be finite"),
+        (lambda rows: rows.assign(y=[1, -1e200]), "'y' in row 1 must be at most 1e\\+100"),
         (lambda rows: rows.assign(y=[1, "2"]), "'y' in row 1 must be a number, got '2'"),
         (lambda rows: rows.assign(y=[1, 101]), "'y' in row 1 must lie within the bounds"),
     ],

@@ -78,6 +78,7 @@ def test_a_candidates_prediction_is_its_line_of_the_ranking():
     np.testing.assert_allclose(study.predict(ranking), ranking[NUMBERS], atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:most repeats give one value")
 @pytest.mark.parametrize("fitted_cells", [500, 20])
 def test_units_signs_names_and_orders_change_nothing(fitted_cells, monkeypatch):
     monkeypatch.setattr(process, "_MOST_FITTED_CELLS", fitted_cells)

@@ -14,6 +14,7 @@ from torchband._study.ranking import Objective
 
 RULES = ("probably-best", "model-free")
 AUTO = "auto"
+_LARGEST_RESULT = 1e100
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,12 @@ class Options:
 
     def checked_results(self, column: pd.Series) -> np.ndarray:
         results = as_numbers(column)
+        if np.abs(results).max(initial=0) > _LARGEST_RESULT:
+            row = int(np.abs(results).argmax())
+            raise ValueError(
+                f"{self.target!r} in row {column.index[row]} must be at most {_LARGEST_RESULT:g} "
+                f"in size, as its squares are summed, got {results[row]:g}; rescale it"
+            )
         if self.bounds is not None:
             low, high = self.bounds
             is_outside = (results < low) | (results > high)
