@@ -12,6 +12,7 @@ nav:
   - Run an experiment:
       - files.md
       - study.md
+      - model.md
       - items.md
       - experiments.md
       - stopping.md

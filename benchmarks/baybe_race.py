@@ -9,11 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from baybe import Campaign
+from baybe import Campaign, Settings
 from baybe.parameters import CategoricalParameter, NumericalDiscreteParameter
 from baybe.searchspace import SearchSpace
 from baybe.targets import NumericalTarget
-from baybe.utils.random import set_random_seed
 from common import describe_machine, report
 from grids import EARLY, Grid, replay
 
@@ -36,7 +35,7 @@ def campaign_on(grid: Grid) -> Campaign:
 
 def baybe_shortfalls(grid: Grid, seed: int) -> list[float]:
     """Its leader is the measured candidate with the best posterior mean."""
-    set_random_seed(seed)
+    Settings(random_seed=seed).activate()
     random = np.random.default_rng(seed)
     campaign = campaign_on(grid)
     campaign.add_measurements(

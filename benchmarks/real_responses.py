@@ -1,7 +1,6 @@
 """The sections of guarantees.py on means that are not linear, for docs/stopping.md."""
 
 import sys
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -117,15 +116,4 @@ def uneven_noise(grids: Path | None) -> None:
     report("Uneven and skewed noise", ["Table", "ε", "ProbablyBest, σ unknown"], rows())
 
 
-def sizing_time(grids: Path | None) -> None:
-    if grids is None:
-        print("sizing_time needs --grids.", file=sys.stderr)
-        return
-    case = worlds.arylation(grids)
-    started = time.perf_counter()
-    rule = tb.ProbablyBest(case.epsilon, DELTA)
-    found = measure([case], tb.TopTwo(), rule, trials=20, known_noise=False)
-    report("Twenty trials", ["Result", "Seconds"], [[found, time.perf_counter() - started]])
-
-
-SECTIONS = [linear_rule, rules_by_arm, other_settings, uneven_noise, sizing_time]
+SECTIONS = [linear_rule, rules_by_arm, other_settings, uneven_noise]

@@ -1,5 +1,7 @@
 """The model of terms="auto" against independent implementations of its formulas."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -124,6 +126,24 @@ def test_the_mode_maximises_the_density_of_the_single_rows():
     close(gradient, optimize.approx_fprime(belief.mean, loss, 1e-6), 1e-3)
     mode = density.laplace().mode.numpy()
     assert loss(mode) < optimize.minimize(loss, mode, tol=0.01).fun + 0.05
+
+
+def test_the_search_for_the_mode_does_not_zigzag(monkeypatch):
+    """Full Newton steps cross a valley here, and need over 100 of them."""
+    monkeypatch.setattr("torchband._models.gaussian_process.hyperparameters._MOST_STEPS", 10)
+    values = [-888, 95, 344, -589, -682, 1163, 329, -924, -392, 1404, 651, -511]
+    shares = [729, 1000, 1000, 829, 797, 71, 1000, 718, 902, 71, 500, 857]
+    seen = replace(
+        fitted(some_rows()).process.observations,
+        points=torch.cartesian_prod(torch.linspace(0, 1, 3), torch.linspace(0, 1, 4)).double(),
+        are_ranked=torch.tensor([True, True]),
+        blocks=torch.zeros(12, dtype=torch.long),
+        values=torch.tensor(values).double() / 1000,
+        noise_shares=torch.tensor(shares).double() / 1000,
+        repeats=27.0,
+        squares=14.4076,
+    )
+    close(MarginalPosterior(seen).laplace().mode[2:4], [0, 1.43], 0.1)
 
 
 def test_the_components_spread_as_the_hyperparameters_may():

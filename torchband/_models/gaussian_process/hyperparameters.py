@@ -18,6 +18,7 @@ from torchband._models.gaussian_process.observations import Observations
 _MOST_STEPS = 100
 _LONGEST_STEP = 1.5
 _MOST_HALVINGS = 12
+_LEAST_SHARE_OF_GAIN = 0.1
 # The search ends when a full step promises to gain less than this in log density.
 _TOLERANCE = 0.01
 _SPREAD_POINTS = 8
@@ -103,7 +104,8 @@ class MarginalPosterior:
             covariance = torch.zeros_like(information)
             covariance[free, free] = information[free, free].inverse()
             step = -covariance @ gradient
-            better = self._downhill(trial, step) if -step @ gradient / 2 > _TOLERANCE else None
+            is_settled = -step @ gradient / 2 < _TOLERANCE
+            better = None if is_settled else self._downhill(trial, step, gradient)
             if better is None:
                 return Laplace(trial.logarithms, covariance)
             trial = better
@@ -152,11 +154,15 @@ class MarginalPosterior:
         gradient += self._prior_precision @ (trial.logarithms - self._prior_mean)
         return gradient, information + self._prior_precision
 
-    def _downhill(self, trial: _Trial, step: Tensor) -> _Trial | None:
-        """The first halving of the step that lowers the loss; None if only rounding is left."""
+    def _downhill(self, trial: _Trial, step: Tensor, gradient: Tensor) -> _Trial | None:
+        """The first halving of the step that gains enough; None if only rounding is left.
+
+        A step that gained just a little would zigzag across a valley (Armijo, 1966).
+        """
         step = step / max(1.0, float(step.abs().max()) / _LONGEST_STEP)
-        for halvings in range(_MOST_HALVINGS):
-            attempt = self.at(trial.logarithms + step / 2**halvings)
-            if attempt.loss < trial.loss:
+        for _ in range(_MOST_HALVINGS):
+            attempt = self.at(trial.logarithms + step)
+            if attempt.loss < trial.loss + _LEAST_SHARE_OF_GAIN * float(step @ gradient):
                 return attempt
+            step = step / 2
         return None

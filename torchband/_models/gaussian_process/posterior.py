@@ -104,13 +104,13 @@ class ProcessPosterior(Posterior):
     def is_confirmed(self, leader: Tensor) -> Tensor:
         tally = self._measured.tally
         count = tally.counts[:, int(leader)]
-        if not self._learns_noise:
+        if not self.learns_noise:
             return count > 0
         return (count >= CONFIRMATIONS) & repeats_show_the_noise(tally)
 
     def unequal_noise_allowance(self, leader: Tensor) -> Tensor | None:
         """As in the linear model, but among many settings only a few are presumed to be noisy."""
-        if not self._learns_noise:
+        if not self.learns_noise:
             return None
         tally = self._measured.tally
         warped = tally._replace(squares=tally.squares * self._noise_shares)
@@ -120,6 +120,10 @@ class ProcessPosterior(Posterior):
 
     def to_rewards(self, values: Tensor) -> Tensor:
         return self.process.observations.warp.inverse(values)
+
+    @property
+    def learns_noise(self) -> bool:
+        return self.process.observations.known_noise is None
 
     @property
     def noise_variances(self) -> Tensor:
@@ -135,10 +139,6 @@ class ProcessPosterior(Posterior):
             return variances_of_rates(tally)[0]
         slopes = self.process.observations.warp.slopes(tally.means[0])
         return torch.where(tally.counts[0] > 0, slopes.square(), 1.0)
-
-    @property
-    def _learns_noise(self) -> bool:
-        return self.process.observations.known_noise is None
 
     def _set_variances(self, moments: Moments) -> None:
         self.variances = moments.variances.unsqueeze(0)

@@ -28,7 +28,7 @@ _OPENING = 5
 _NEARLY_DONE = 0.5
 # Real means crowd just below an ideal such as 100%, which the prior does not expect. Each of them
 # may pass for good enough by luck, so that chance is counted this many times.
-_TRIES_AT_IDEAL = 10
+_TRIES_AT_IDEAL = 5
 _SHORTLIST = 150
 # So many asks at a time allow for one another. Any more are the best of random draws.
 _MOST_PLANNED = 400
@@ -56,14 +56,14 @@ class ProcessSearch(Search):
             return self._fit.standing
         leader = int(self._race.leader)
         shortfall = float(self._race.shortfall(self.options.epsilon, self.options.delta))
-        missing = None
-        if self._fit.is_ready:
-            if not self._is_near_ideal:
-                missing = self._spread(self._tally.counts[0]).missing()
-            if missing is None and not self._race.is_confirmed:
-                count = int(self._tally.counts[0, leader])
-                missing = missing_confirmation(count) if count else "a measurement of the leader"
-        return Standing(leader, shortfall, missing)
+        if not self._fit.is_ready:
+            return Standing(leader, shortfall, None)
+        counts = self._tally.counts[0]
+        needs = [None if self._is_near_ideal else self._spread(counts).missing()]
+        if not self._race.is_confirmed:
+            repeats = missing_confirmation(int(counts[leader]))
+            needs.append(repeats if self._fit.learns_noise else "a measurement of the leader")
+        return Standing(leader, shortfall, "; and ".join(filter(None, needs)) or None)
 
     def choose(self, count: int, pending: np.ndarray, first_number: int) -> np.ndarray:
         waiting = torch.from_numpy(np.bincount(pending[:, 0], minlength=len(self._model.points)))
@@ -149,7 +149,7 @@ class ProcessSearch(Search):
         batch = Counter({int(index): int(waiting[index]) for index in waiting.nonzero()})
         chance = float(self._race.chance_from_below(epsilon))
         is_nearly_done = chance < _NEARLY_DONE
-        confirmations = self._confirmations(chance) if is_nearly_done else 0
+        confirmations = self._confirmations(posterior, chance) if is_nearly_done else 0
         if opens_block:  # results of the leader alone would compare it with nothing
             confirmations = min(confirmations, len(numbers) // 2)
         for number in numbers:
@@ -168,11 +168,11 @@ class ProcessSearch(Search):
             batch[choice] += 1
             yield choice
 
-    def _confirmations(self, chance: float) -> int:
+    def _confirmations(self, posterior: ProcessPosterior, chance: float) -> int:
         """How many more results the leader needs."""
         if self._race.is_confirmed:
             return 0
-        if self.options.noise_std is not None:
+        if not posterior.learns_noise:
             return 1
         lacking = CONFIRMATIONS - int(self._tally.counts[0, self._race.leader])
         # If all its repeats agree, only more of them can show that the results are exact.
