@@ -67,7 +67,7 @@ watch: [torchband, examples]
 markdown_extensions:
   - tables
   - toc: { permalink: true, toc_depth: 3 }
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences:
       custom_fences:
         - { name: math, class: math, format: !!python/name:pymdownx.superfences.fence_div_format "" }

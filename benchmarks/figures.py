@@ -93,13 +93,23 @@ def ranking() -> None:
     data = ROOT / "examples" / "data"
     candidates = pd.read_csv(data / "reaction_candidates.csv")
     log = pd.read_csv(data / "reaction_end.csv")
-    study = tb.Study(candidates, "yield", epsilon=2, seed=len(log))  # as `torchband next` seeds it
+    study = tb.Study(candidates, "yield", epsilon=2)
     study.tell(log)
     save("ranking", tb.plot.ranking(study), "")
 
 
+def effects() -> None:
+    """The figure of the home page, from that page's own code."""
+    page = (ROOT / "docs" / "index.md").read_text(encoding="utf-8")
+    code = page.partition("```python\n")[2].partition("```")[0]
+    names: dict[str, tb.Study] = {}
+    exec(code, names)
+    tb.plot.effects(names["study"]).savefig(ROOT / "docs" / "figures" / "effects.png", dpi=110)
+
+
 SECTIONS = {
-    section.__name__: section for section in (paper, actions, pulls, bands, coverage, ranking)
+    section.__name__: section
+    for section in (paper, actions, pulls, bands, coverage, ranking, effects)
 }
 
 if __name__ == "__main__":

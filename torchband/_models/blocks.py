@@ -27,7 +27,7 @@ _NEGLIGIBLE = 1e-7
 _WEIGHT_OF_THETA = 1e-6
 
 
-class _Design:
+class _BlockedRows:
     """Rows grouped by cell, for the p coefficients [θ, β].
 
     Attributes:
@@ -88,7 +88,7 @@ class BlockedPosterior(VarianceComponents):
         super().__init__(record, RandomEffects())
         self._columns = torch.from_numpy(columns)
         self._rows = [torch.from_numpy(field) for field in (cells, blocks, rewards)]
-        design = _Design(self._columns, *self._rows)
+        design = _BlockedRows(self._columns, *self._rows)
         factors = design.factors(self._cell_weights(design.counts[None])[0])
         squares = factors[:, -1, -1].square() + rounding_squares(record.tally).sum()
         half_log_det = diagonal(factors[:, :-1, :-1]).abs().log().sum(-1)
@@ -122,7 +122,7 @@ class BlockedPosterior(VarianceComponents):
         cells = torch.arange(pending.shape[-1]).repeat_interleave(pending[0].long())
         new_block = torch.full_like(cells, int(self._rows[1].max()) + 1)
         added = cells, new_block, torch.zeros(len(cells), dtype=torch.float64)
-        design = _Design(self._columns, *map(torch.cat, zip(self._rows, added, strict=True)))
+        design = _BlockedRows(self._columns, *map(torch.cat, zip(self._rows, added, strict=True)))
         factors = design.factors(self._cell_weights(design.counts[None])[0])
         narrowed = copy.copy(self)
         narrowed._set_covariance(design, factors, self._record.tally.counts + pending)
@@ -134,7 +134,7 @@ class BlockedPosterior(VarianceComponents):
         shared = errors @ self._loading(component)[self.is_known[0]].numpy().T
         return self._draws(component, shared, self._shrinkage, generator)
 
-    def _set_covariance(self, design: _Design, factors: Tensor, counts: Tensor) -> None:
+    def _set_covariance(self, design: _BlockedRows, factors: Tensor, counts: Tensor) -> None:
         self._design = design
         self._roots = inverse(factors[:, :-1, :-1])
         self._shrinkage = self._shrinkage_for(counts)

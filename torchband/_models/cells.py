@@ -16,7 +16,7 @@ PROBE = 1e-8
 _LEAST_DEFICIT = 1e-3
 
 
-class Cells(NamedTuple):
+class CellTally(NamedTuple):
     """Distinct settings: the outer products of their features, and the tally of their rewards."""
 
     products: OuterProducts
@@ -42,19 +42,19 @@ class Span(NamedTuple):
     reference: Tensor
 
 
-def measured_cells(record: ArmRecord) -> list[Cells]:
+def measured_cells(record: ArmRecord) -> list[CellTally]:
     """The arms, less those that no trial has measured, and then any other settings."""
-    arms = Cells(record.arms.products, record.tally)
+    arms = CellTally(record.arms.products, record.tally)
     if is_cheap_to_read(record.tally.counts):
         measured = record.tally.counts.any(0).nonzero().squeeze(-1)
         tally = Tally(*(field[:, measured] for field in record.tally))
-        arms = Cells(arms.products.subset(measured), tally)
+        arms = CellTally(arms.products.subset(measured), tally)
     if record.others is None:
         return [arms]
-    return [arms, Cells(OuterProducts(record.others.features), record.others.tally)]
+    return [arms, CellTally(OuterProducts(record.others.features), record.others.tally)]
 
 
-def span_of(all_cells: list[Cells]) -> Span:
+def span_of(all_cells: list[CellTally]) -> Span:
     grams = []
     moments = []
     settings = []

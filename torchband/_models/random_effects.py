@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchband._base.tracing import is_cheap_to_read
 from torchband._linalg.triangular import diagonal, inverse
-from torchband._models.cells import PROBE, Cells, identity_like, measured_cells, span_of
+from torchband._models.cells import PROBE, CellTally, identity_like, measured_cells, span_of
 from torchband._models.protocol import Differences, at_candidate
 from torchband._models.record import SMALLEST_VARIANCE, ArmRecord, rounding_squares
 from torchband._models.variance_components import RandomEffects, VarianceComponents
@@ -90,7 +90,7 @@ class RandomEffectsPosterior(VarianceComponents):
         relative = self._shrinkage * self._squared_misfits.addcmul(self._shrinkage, forms)
         self.variances = relative.mul_(self._noise_variance)
 
-    def _root(self, all_cells: list[Cells]) -> tuple[Tensor, Tensor, Tensor]:
+    def _root(self, all_cells: list[CellTally]) -> tuple[Tensor, Tensor, Tensor]:
         """For A = prior + Σw xxᵀ: a root of A⁻¹, ½ log det A, and whether A is definite."""
         precision = self._prior.unsqueeze(1)
         for products, tally in all_cells:

@@ -160,7 +160,9 @@ def _draw(ax: Axes, part: _Slice) -> None:
     # The mean of a level that the rows cannot bound is only a stand-in.
     is_leader = part.values == part.leader
     ax.plot(places, np.where(is_bounded | is_leader, mean, np.nan), **line)
-    ax.plot(values, results, "x", color="0.3", markersize=4, alpha=0.7, label="measured")
+    ax.plot(
+        values, results, "x", color="0.3", markersize=4, alpha=0.7, zorder=1.5, label="measured"
+    )
     ax.plot(places[is_leader], mean[is_leader], "o", color=COLORS[1], label="leader")
 
 

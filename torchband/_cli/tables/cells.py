@@ -13,7 +13,7 @@ from torchband._cli.tables.delimited import DelimitedText
 from torchband._cli.tables.kinds import means_missing
 from torchband._cli.tables.layout import tidy
 from torchband._cli.tables.sheet import error_in_words
-from torchband._cli.tables.table_file import Chunk, TableFile
+from torchband._cli.tables.table_file import RowBlock, TableFile
 
 
 class Cells(NamedTuple):
@@ -147,7 +147,7 @@ class _NumberParser:
             return True
         return len(self._table.marks) == 1 or self._table.layout.delimiter == ","
 
-    def add(self, chunk: Chunk) -> None:
+    def add(self, chunk: RowBlock) -> None:
         cells = [row[column] for row in chunk.rows for column in self._columns]
         offset = self._rows * len(self._columns)
         values = {mark: numbers.parse(cells, mark) for mark in self._table.marks}

@@ -28,7 +28,7 @@ class Dialect(NamedTuple):
     match_case: bool = False
 
 
-class Chunk(NamedTuple):
+class RowBlock(NamedTuple):
     lines: list[int]
     rows: list[list[str]]
     """Row i starts on `lines[i]`, and is at least as wide as the header."""
@@ -127,11 +127,11 @@ class TableFile:
         if isinstance(self.source, DelimitedText):
             del self.source.data
 
-    def chunks(self) -> Iterator[Chunk]:
+    def chunks(self) -> Iterator[RowBlock]:
         """The rows that are not empty. The last chunk is never full, and may have none."""
         width = len(self.header)
         last_named = max(max(columns) for columns in self._columns_by_key.values())
-        chunk = Chunk([], [])
+        chunk = RowBlock([], [])
         for line, row in self.source.rows(self.layout):
             if not "".join(row).strip(_NO_CONTENT):
                 continue
@@ -144,16 +144,16 @@ class TableFile:
             chunk.rows.append(row)
             if len(chunk.lines) == self.chunk_size:
                 yield chunk
-                chunk = Chunk([], [])
+                chunk = RowBlock([], [])
         yield chunk
 
     @cached_property
-    def _first_chunk(self) -> Chunk:
+    def _first_chunk(self) -> RowBlock:
         return next(self.chunks())
 
     def _rows_at(self, rows: Iterable[int]) -> Iterator[tuple[int, list[str]]]:
         chunks = self.chunks()
-        chunk = Chunk([], [])
+        chunk = RowBlock([], [])
         start = 0
         for row in rows:
             while row >= start + len(chunk.rows):
