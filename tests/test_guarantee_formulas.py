@@ -171,6 +171,7 @@ def test_the_certificate_of_an_experiment(world, rule, sigma):
 @pytest.mark.parametrize("rule", [tb.EstimateWithin(2, DELTA), tb.BestAction(0.6, DELTA)], ids=name)
 @pytest.mark.parametrize("world", ["ball", "arms"])
 @pytest.mark.filterwarnings("ignore:the rewards are not linear")  # of the last, absurd row
+@pytest.mark.filterwarnings("ignore:later rows contradict")
 def test_an_experiment_is_done_at_the_first_row_that_certifies(world, rule, sigma):
     arms, theta = WORLDS[world]
     x, y = measurements(arms, theta, 400)

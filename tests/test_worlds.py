@@ -1,6 +1,7 @@
 """What is particular to each world. test_contracts.py has what they share."""
 
 import math
+import os
 import sys
 from datetime import timedelta
 
@@ -180,4 +181,4 @@ def test_worlds_over_two_ranks(tmp_path):
 
 if __name__ == "__main__":
     worker(int(sys.argv[1]), sys.argv[2])
-    dist.destroy_process_group()
+    os._exit(0)  # gloo can hang while it tears down its groups

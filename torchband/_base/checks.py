@@ -152,9 +152,10 @@ def arm_matrix(arms: ArrayLike, dim: int | None = None) -> Tensor:
 
 
 def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
-    return len(shape) <= len(target) and all(
-        size in (1, wanted) for size, wanted in zip(shape[::-1], target[::-1], strict=False)
-    )
+    if len(shape) > len(target):
+        return False
+    trailing = target[len(target) - len(shape) :]
+    return all(size in (1, wanted) for size, wanted in zip(shape, trailing, strict=True))
 
 
 def regression_data(x: ArrayLike, y: ArrayLike) -> tuple[Tensor, Tensor]:

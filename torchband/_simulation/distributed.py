@@ -3,6 +3,7 @@
 import hashlib
 import os
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -67,6 +68,9 @@ def process_group(device_name: str) -> Iterator[tuple[Any, torch.device]]:
     try:
         yield dist.group.WORLD, device
     finally:
+        # Gloo's threads need the interpreter's lock to free their last tensors. On torch 2.6,
+        # shutting down holds that lock and waits for them, so let them finish first.
+        time.sleep(0.2)
         dist.destroy_process_group()
 
 

@@ -373,7 +373,7 @@ class Study:
         Warnings wait until the work is done, so that one raised as an error loses nothing.
         """
         notes: list[Warning] = []
-        is_on_cpu = torch.get_default_device().type == "cpu"
+        is_on_cpu = torch.empty(0).is_cpu  # older torch's `get_default_device` misses a `with`
         with self._lock, nullcontext() if is_on_cpu else torch.device("cpu"):
             yield notes
         for note in notes:
