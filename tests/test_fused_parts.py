@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import torchband as tb
-from torchband._base.jit import Kernel
+from torchband._base.jit import CachedFunction
 from torchband._simulation.fused import engine, lanes, logarithm, normals, streams
 from torchband._simulation.request import checked_job
 from torchband._simulation.streams import Streams
@@ -75,7 +75,7 @@ def start_process(tmp_path, monkeypatch):
         scope = {"__name__": __name__, "part": part}
         source = tmp_path / "whole.py"
         exec(compile(source.read_text(), source, "exec"), scope)
-        kernel = Kernel(scope["whole"])
+        kernel = CachedFunction(scope["whole"])
         kernel.prepare(1)
         return kernel(1), kernel.compiled.stats.cache_misses.total()
 
@@ -107,7 +107,9 @@ def test_compiled_code_reads_nothing_outside_the_checksum():
     compiled = 0
     for path in Path(lanes.__file__).parent.glob("*.py"):
         source = path.read_text(encoding="utf-8")
-        if any(mark in source for mark in ("@inlined", "@outlined", "@Kernel", "@intrinsic")):
+        if any(
+            mark in source for mark in ("@inlined", "@outlined", "@CachedFunction", "@intrinsic")
+        ):
             compiled += 1
             for node in ast.walk(ast.parse(source)):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("torchband"):

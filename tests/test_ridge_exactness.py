@@ -163,7 +163,9 @@ def test_updates_go_on_when_numba_fails(randn, monkeypatch, fault):
     if fault == "import":
         monkeypatch.setitem(sys.modules, "numba", None)
     else:
-        monkeypatch.setattr(pytest.importorskip("torchband._base.jit").Kernel, "prepare", fail)
+        monkeypatch.setattr(
+            pytest.importorskip("torchband._base.jit").CachedFunction, "prepare", fail
+        )
     monkeypatch.setattr(givens, "fastest_loop", cache(givens.fastest_loop.__wrapped__))
     monkeypatch.setattr(givens.add_rows_in_place, "rotations", 0)
     x, y = randn(2000, 5), randn(2000)

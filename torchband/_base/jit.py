@@ -25,7 +25,7 @@ def _checksum(paths: Iterable[Path], start: bytes = b"") -> bytes:
     return digest.digest()
 
 
-class Kernel:
+class CachedFunction:
     """A function that Python calls, compiled for each type of arguments on first use."""
 
     def __init__(self, function: Callable[..., Any]) -> None:

@@ -86,7 +86,7 @@ def _compiled_loop() -> Loop:
     from numba.core.cgutils import alloca_once_value
     from numba.extending import get_cython_function_address, intrinsic, overload
 
-    from torchband._base.jit import Kernel
+    from torchband._base.jit import CachedFunction
 
     # The routine is linked by name, since code that holds an address cannot be cached.
     add_symbol("torchband_drot", get_cython_function_address("scipy.linalg.cython_blas", "drot"))
@@ -112,6 +112,6 @@ def _compiled_loop() -> Loop:
 
     overload(_readable)(lambda array: lambda array: array)
     overload(_blas_rotation)(lambda: lambda: rotate)
-    kernel = Kernel(_rotate_in)
+    kernel = CachedFunction(_rotate_in)
     kernel.prepare(np.empty((1, 1, 1)), np.empty((1, 1)))
     return kernel.compiled

@@ -14,7 +14,7 @@ from torchband._models.gaussian_process.kernel import Hyperparameters, Kernel, p
 from torchband._models.gaussian_process.observations import BLOCK_VARIANCE, Observations
 
 
-class Moments(NamedTuple):
+class PosteriorMoments(NamedTuple):
     """Each is (m,). `from_noise` is the part of `variances` that the results' noise causes."""
 
     means: Tensor
@@ -47,7 +47,7 @@ class Component:
         is_averaged = observations.blocks < block_count
         self._level_covariances = self._level_variance * is_averaged.to(covariance)
 
-    def moments(self, points: Tensor, to_cells: Kernel) -> Moments:
+    def moments(self, points: Tensor, to_cells: Kernel) -> PosteriorMoments:
         cross = self._cross(to_cells)
         whitened = torch.linalg.solve_triangular(self._factor.T, cross, upper=True, left=False)
         prior = prior_variances(points, self._observations.are_ranked, self.hyperparameters)
@@ -56,7 +56,7 @@ class Component:
         shares = torch.linalg.solve_triangular(self._factor, whitened, upper=False, left=False)
         from_noise = shares.square_() @ self._noise_variances
         variances = (prior + self._level_variance - explained).maximum(from_noise)
-        return Moments(cross @ self._weights, variances, from_noise)
+        return PosteriorMoments(cross @ self._weights, variances, from_noise)
 
     def shares(self, to_cells: Kernel) -> Tensor:
         """(n, m): the weight of each value in the posterior means at m points."""

@@ -22,7 +22,7 @@ _MOST_WORK = 2.5e11
 _MOST_WORK_OF_MIXTURE = 1e10
 
 
-class Layout(NamedTuple):
+class CellLayout(NamedTuple):
     """Where the rows were measured.
 
     Attributes:
@@ -51,7 +51,7 @@ class GaussianProcess:
     def most_cells(self) -> int:
         return min(_MOST_CELLS, int((_MOST_WORK / len(self.points)) ** 0.5))
 
-    def layout(self, rows: Rows) -> Layout:
+    def layout(self, rows: Rows) -> CellLayout:
         """Rows of candidates are grouped by their index, which is quick even for millions."""
         places = rows.candidates.copy()
         is_other = places == NO_CANDIDATE
@@ -63,7 +63,7 @@ class GaussianProcess:
             places += len(points) * np.unique(rows.blocks, return_inverse=True)[1]
         distinct, cells = np.unique(places, return_inverse=True)
         blocks, settings = np.divmod(distinct, len(points))
-        return Layout(cells, points[settings], torch.from_numpy(blocks))
+        return CellLayout(cells, points[settings], torch.from_numpy(blocks))
 
     def fit(self, rows: Rows) -> ProcessPosterior:
         """Raises FitError if that fails."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchband._estimation.tally import Tally
-from torchband._models.gaussian_process.conditioning import Moments
+from torchband._models.gaussian_process.conditioning import PosteriorMoments
 from torchband._models.gaussian_process.kernel import LEAST_VARIANCE
 from torchband._models.gaussian_process.process import Process
 from torchband._models.linear import variances_of_rates
@@ -140,7 +140,7 @@ class ProcessPosterior(Posterior):
         slopes = self.process.observations.warp.slopes(tally.means[0])
         return torch.where(tally.counts[0] > 0, slopes.square(), 1.0)
 
-    def _set_variances(self, moments: Moments) -> None:
+    def _set_variances(self, moments: PosteriorMoments) -> None:
         self.variances = moments.variances.unsqueeze(0)
         self._from_noise = moments.from_noise
         self.degrees_of_freedom = self.process.degrees_of_freedom(self.variances, self._from_noise)
@@ -149,9 +149,9 @@ class ProcessPosterior(Posterior):
 
     def _loadings_on_contenders(self, component: int) -> Tensor:
         """(K, r): the covariances with r independent normals that determine the contenders."""
-        hopes = self.means[0, component] + 2 * self.variances[0, component].sqrt()
-        count = min(len(hopes), _MOST_JOINT, _MOST_LOADINGS // len(hopes))
-        contenders = hopes.topk(count).indices
+        upper_bounds = self.means[0, component] + 2 * self.variances[0, component].sqrt()
+        count = min(len(upper_bounds), _MOST_JOINT, _MOST_LOADINGS // len(upper_bounds))
+        contenders = upper_bounds.topk(count).indices
         (covariance,) = self.process.covariance(self._points, self._points[contenders], component)
         # By correlations, so that a precise candidate is not lost beside a vague one.
         covariance /= self.variances[0, component, contenders].sqrt()

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchband._models.gaussian_process.conditioning import Component, Moments
+from torchband._models.gaussian_process.conditioning import Component, PosteriorMoments
 from torchband._models.gaussian_process.hyperparameters import MarginalPosterior
 from torchband._models.gaussian_process.kernel import Hyperparameters, Kernel
 from torchband._models.gaussian_process.observations import Observations
@@ -65,7 +65,7 @@ class Process:
         hyperparameters = [component.hyperparameters for component in self._components]
         return type(self)(observations, hyperparameters, self._noise_degrees, self._block_count)
 
-    def moments(self, points: Tensor) -> Moments:
+    def moments(self, points: Tensor) -> PosteriorMoments:
         """Each is (C, m)."""
         pieces = [
             torch.stack([torch.stack(each.moments(some, to_cells)) for each in self._components])
@@ -73,7 +73,7 @@ class Process:
         ]
         means, variances, from_noise = torch.cat(pieces, dim=-1).unbind(1)
         means = self.observations.center + self.observations.scale * means
-        return Moments(means, self._unit * variances, self._unit * from_noise)
+        return PosteriorMoments(means, self._unit * variances, self._unit * from_noise)
 
     def covariances_with(self, points: Tensor, point: Tensor) -> Tensor:
         """(2, C, m): the covariances with one point (1, F), and their parts from noise."""

@@ -3,7 +3,7 @@
 from types import ModuleType
 from typing import Any
 
-from torchband._base.jit import Kernel
+from torchband._base.jit import CachedFunction
 from torchband._simulation.fused import arms, ball, contexts, fit
 from torchband._simulation.fused.lanes import (
     Lanes,
@@ -25,7 +25,7 @@ from torchband._simulation.fused.state import Config, MomentArrays, Stretch, Tri
 _PREFETCH_ROUNDS = 4
 
 
-def _kernel_for(action_set: ModuleType, name: str) -> Kernel:
+def _kernel_for(action_set: ModuleType, name: str) -> CachedFunction:
     """`action_set` has the functions `choose`, `pull` and `observe`."""
 
     def play(
@@ -77,7 +77,7 @@ def _kernel_for(action_set: ModuleType, name: str) -> Kernel:
                 _move_moments(work.moments, trials.moments, group)
 
     play.__qualname__ = name
-    return Kernel(play)
+    return CachedFunction(play)
 
 
 @inlined

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchband._base.jit import Kernel
+from torchband._base.jit import CachedFunction
 from torchband._simulation.fused import bits
 from torchband._simulation.fused.bits import floor, fma
 from torchband._simulation.fused.lanes import WIDTH, Lanes, as_lanes, inlined, like, sqrt, where
@@ -46,14 +46,14 @@ class Twister(NamedTuple):
         return cls(words, *(words[at : at + row_length].reshape(-1, WIDTH) for at in starts))
 
 
-@Kernel
+@CachedFunction
 def seed(words: np.ndarray, value: int) -> None:
     for i in range(_STATE_WORDS):
         words[i] = value
         value = (1812433253 * (value ^ (value >> 30)) + i + 1) & 0xFFFFFFFF
 
 
-@Kernel
+@CachedFunction
 def fill(twister: Twister, out: np.ndarray, first_group: int) -> None:
     """Draw a row for each of `out` (rows, groups, WIDTH), and write the part that falls there.
 
@@ -74,7 +74,7 @@ def fill(twister: Twister, out: np.ndarray, first_group: int) -> None:
                 normals[row, group + 1] = like(normals[0, 0], later)
 
 
-@Kernel
+@CachedFunction
 def fill_group(twister: Twister, out: np.ndarray, first_row: int, group: int) -> None:
     """Draw for one group of `out` (rounds, rows, groups, WIDTH), from row `first_row` on."""
     new = as_lanes(twister.new)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchband._base.jit import Kernel
+from torchband._base.jit import CachedFunction
 from torchband._simulation.fused import linalg
 from torchband._simulation.fused.lanes import (
     LaneArray,
@@ -28,7 +28,7 @@ _TINY = float(np.finfo(float).tiny)
 _HUGE = float(np.finfo(float).max)
 
 
-@Kernel
+@CachedFunction
 def by_radius(gate: Any, work: Screen, check: Check) -> None:
     """Clear the trials whose confidence set is too wide for a `RadiusGate`."""
     passing = as_lanes(check.passing)
@@ -51,7 +51,7 @@ def by_radius(gate: Any, work: Screen, check: Check) -> None:
             passing[group] *= least > (gate.level + unevenness) * needed
 
 
-@Kernel
+@CachedFunction
 def by_rivals(gate: Any, work: Screen, check: Check) -> None:
     """Clear the trials in which some rival is too close for a `RivalGate`."""
     passing = as_lanes(check.passing)
