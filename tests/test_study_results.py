@@ -98,7 +98,7 @@ def test_progress_is_finite_before_the_leader_is_confirmed(terms):
     assert not study.done
     assert 0.5 < study.accuracy < math.inf
     assert "the leader is within" in repr(study)
-    assert "also needs 4 measurements of the leader, and has 1" in repr(study)
+    assert "also needs 4 measurements of the leader (it has 1)" in repr(study)
 
 
 @TERMS

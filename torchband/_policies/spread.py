@@ -46,7 +46,7 @@ class Spread:
             return None
         if self._fewest >= len(self._points):
             return "a measurement of every candidate"
-        return f"measurements of {self._fewest} different settings, and has {taken}"
+        return f"measurements of {self._fewest} different settings (it has {taken})"
 
     def choice(self, normals: Tensor) -> int:
         """Of those taken least often, and with the most unseen levels, one far from the rest."""

@@ -63,7 +63,7 @@ class ProcessSearch(Search):
         if not self._race.is_confirmed:
             repeats = missing_confirmation(int(counts[leader]))
             needs.append(repeats if self._fit.learns_noise else "a measurement of the leader")
-        return Standing(leader, shortfall, "; and ".join(filter(None, needs)) or None)
+        return Standing(leader, shortfall, ", and ".join(filter(None, needs)) or None)
 
     def choose(self, count: int, pending: np.ndarray, first_number: int) -> np.ndarray:
         waiting = torch.from_numpy(np.bincount(pending[:, 0], minlength=len(self._model.points)))

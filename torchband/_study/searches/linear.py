@@ -137,7 +137,7 @@ def missing_confirmation(count: int) -> str:
     """For a leader that has been measured so many times, and is not confirmed."""
     if count >= CONFIRMATIONS:
         return "repeats that differ, to show the size of the noise"
-    return f"{CONFIRMATIONS} measurements of the leader, and has {count}"
+    return f"{CONFIRMATIONS} measurements of the leader (it has {count})"
 
 
 def is_leaders_turn(leader: int, batch: Counter[int]) -> bool:
