@@ -83,6 +83,7 @@ plugins:
             docstring_section_style: list
             extensions: [docs/theme/docstrings.py]
             filters: ["!^_"]
+            group_by_category: false # so that methods come before properties, as in the source
             members_order: source
             merge_init_into_class: true
             separate_signature: true

@@ -102,7 +102,7 @@ def optimal_design(
         ValueError: if the criterion is "A" and the arms do not span the space.
         RuntimeError: if `efficiency` cannot be certified.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> design = tb.optimal_design([[1, -1], [1, 0], [1, 1]])  # a line, best seen at its ends
         >>> design.round(10).tolist()

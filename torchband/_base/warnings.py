@@ -4,7 +4,7 @@
 class MisfitWarning(UserWarning):
     """The rewards contradict what the stop rule assumes, or an answer that it has certified.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> import torchband as tb
         >>> study = tb.Study({"page": ["old", "new"]}, "sale", epsilon=0.01)

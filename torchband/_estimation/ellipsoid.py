@@ -21,7 +21,7 @@ class Ellipsoid:
         radius: (*batch,).
         feature_names: the names by which the columns of a frame are matched, or None.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import torchband as tb
         >>> circle = tb.Ellipsoid(torch.zeros(2), torch.eye(2), torch.tensor(2.0))

@@ -29,7 +29,7 @@ def ridge_estimate(
     Raises:
         ValueError: if W₀ is singular and the rows do not determine the estimate.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import torchband as tb
         >>> penalty = torch.tensor(1.0, requires_grad=True)

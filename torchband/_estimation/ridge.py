@@ -34,7 +34,7 @@ class Ridge(StatisticsModule):
         device: where the state lives. Data is moved there.
         dtype: that of the results, `torch.float64` or `torch.float32`. Sums are kept in float64.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> ridge = tb.Ridge(2, regularizer=0).update([[1, 0], [1, 1]], [2, 5])
         >>> ridge.estimate.round(decimals=6)

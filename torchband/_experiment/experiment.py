@@ -52,7 +52,7 @@ class Experiment:
         stop: the stop rule, asked after every `tell`.
         seed: for the policy's random numbers.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> arms, rule = [[1, 0], [0, 1]], tb.BestAction(epsilon=0.1, delta=0.05)
         >>> experiment = tb.Experiment(tb.LinGapE(), arms=arms, noise_std=0.1, stop=rule)

@@ -24,7 +24,7 @@ class LinGapE(Policy):
     linear bandits* (AISTATS 2018), which weighs all rivals at once. It reads ε from `BestAction`.
     Under a rule about θ it shrinks the whole covariance instead.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> bandit = tb.LinearBandit(arms=[[1, 0], [0, 1], [0.5, 0.5]], theta=[2, 0])
         >>> rule = tb.BestAction(0, 0.01)

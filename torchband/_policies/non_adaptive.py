@@ -15,7 +15,7 @@ from torchband._policies.protocol import Context, Policy, State
 class Uniform(Policy):
     """A uniformly random unit vector or arm.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> bandit = tb.LinearBandit(arms=[[1, 0], [0, 1]])
         >>> tb.simulate(bandit, tb.Uniform(), rounds=100, trials=1000).pulls.round().tolist()
@@ -36,7 +36,7 @@ class FixedDesign(Policy):
     Args:
         weights: (K,), each arm's share, such as `optimal_design(arms).weights`. Any scale.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> bandit = tb.LinearBandit(arms=[[1, 0], [0, 1]])
         >>> tb.simulate(bandit, tb.FixedDesign([3, 1]), rounds=100, trials=10).pulls.tolist()

@@ -16,7 +16,7 @@ class Orthogonal(Policy):
     With no data the estimate is 0, and the basis is the standard one. It learns θ fastest,
     and gives up the most reward. This is Algorithm 1 of Geng and Lai.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> experiment = tb.Experiment(tb.Orthogonal(), dim=2)
         >>> experiment.ask(2).abs().tolist()

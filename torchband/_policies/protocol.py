@@ -29,7 +29,7 @@ class Context:
         regularizer_norm: the largest eigenvalue of W₀.
         stop: the stop rule, or None.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> class Cautious(tb.Policy):  # optimism that fades as the rounds pass
         ...     def act(self, state, context):
@@ -67,7 +67,7 @@ class Policy(Protocol):
         least_squares: set it to True to be shown the fit under a vanishing regularizer, which
             is free of the ridge estimate's bias and of the features' units.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> class Greedy(tb.Policy):
         ...     def act(self, state, context):

@@ -19,7 +19,7 @@ class GreedyOFU(Policy):
     It never explores again, so its error reaches a plateau. Where the arms change from round to
     round, it opens by taking the places in the list in turn.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> run = tb.simulate(tb.LinearBandit(5), tb.GreedyOFU(), rounds=300, trials=100)
         >>> bool(run.mse[-1] > 0.3)
@@ -42,7 +42,7 @@ class OFUL(Policy):
         delta: the chance that the set ever misses θ.
         norm_bound: a bound on ‖θ‖.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> bandit = tb.LinearBandit(theta=[3.0, 0.0], arms=[[1, 0], [0, 1]])
         >>> run = tb.simulate(bandit, tb.OFUL(norm_bound=3), rounds=200, trials=100)
@@ -73,7 +73,7 @@ class LinUCB(Policy):
     Args:
         alpha: α, the weight of exploration, in the units of the rewards. 0 is greedy.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> bandit = tb.LinearBandit(theta=[0.0, 1.0], arms=[[1, 0], [0, 1]])
         >>> run = tb.simulate(bandit, tb.LinUCB(alpha=2), rounds=200, trials=100)
@@ -103,7 +103,7 @@ class Thompson(Policy):
         scale: the weight of exploration, in the units of the rewards. None takes the size of
             the noise, σ, which makes the draw one from the Bayesian posterior.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> bandit = tb.LinearBandit(theta=[0.0, 1.0], arms=[[1, 0], [0, 1]])
         >>> run = tb.simulate(bandit, tb.Thompson(scale=0.8), rounds=200, trials=100)

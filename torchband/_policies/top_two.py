@@ -28,7 +28,7 @@ class TopTwo(TallyPolicy):
     the rule can tell arms apart, measurements are spread as widely as the features allow. Under
     any other rule it samples as for `ProbablyBest`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import torchband as tb
         >>> rule = tb.ProbablyBest(epsilon=0.1, delta=0.05)

@@ -49,7 +49,7 @@ class Run:
         wrong: (trials,), whether the trial stopped on an answer that is off by more than ε.
         pulls: (K,), the mean number of pulls of each arm; None on the unit ball.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> run = tb.simulate(tb.LinearBandit(3), tb.Thompson(), rounds=50, trials=200)
         >>> bool(run.trial_regret.mean().isclose(run.regret[-1]))

@@ -67,7 +67,7 @@ def simulate(
             play them.
         MemoryError: before any work, if the run cannot fit in memory.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> tb.simulate(tb.LinearBandit(5), tb.Orthogonal(), rounds=300, trials=1000)
         Run(1000 trials, 300 rounds, engine=..., final mse=0.08...)

@@ -31,7 +31,7 @@ class BestAction(ConfidenceRule):
         epsilon: the reward that may be given up. Among arms it may be 0.
         delta: the chance of ever certifying a wrong answer.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> bandit = tb.TableBandit([[1, 0], [0, 1]], [0.0, 1.0], noise_std=0.1)
         >>> rule = tb.BestAction(epsilon=0.1, delta=0.05)

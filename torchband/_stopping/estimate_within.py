@@ -21,7 +21,7 @@ class EstimateWithin(ConfidenceRule):
         epsilon: the squared error allowed.
         delta: the chance of ever certifying a wrong answer.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> rule = tb.EstimateWithin(epsilon=0.1, delta=0.05)
         >>> experiment = tb.Experiment(tb.Orthogonal(), dim=2, noise_std=0.1, stop=rule)

@@ -38,7 +38,7 @@ class ModelFreeBest(Goal, Contested):
         bounds: (low, high) for every reward, such as (0, 1) for conversions. Nothing else is
             then assumed of the noise, and `noise_std` plays no part.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import torchband as tb
         >>> rule = tb.ModelFreeBest(epsilon=0.1, delta=0.05, bounds=(0, 1))

@@ -42,7 +42,7 @@ class ProbablyBest(Goal, Contested):
         misfit: the standard deviation, in units of σ, of each arm's departure from the linear
             model. None learns it, and 0 trusts the model. The unit ball has no misfit.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import torchband as tb
         >>> world = tb.TableBandit(torch.eye(3), [0.0, 1.0, 3.0], noise_std=0.5)

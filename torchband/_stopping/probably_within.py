@@ -26,7 +26,7 @@ class ProbablyWithin(Goal):
         delta: the posterior chance of a wrong answer.
         prior_precision: the prior is θ ~ N(0, σ²/prior_precision·I), and it is flat if that is 0.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> rule = tb.ProbablyWithin(epsilon=0.5, delta=0.05)
         >>> run = tb.simulate(tb.LinearBandit(2), tb.Orthogonal(), rounds=50, trials=10, stop=rule)

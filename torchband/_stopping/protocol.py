@@ -44,7 +44,7 @@ class StopRule(ABC):
         bounds: (low, high), to have every reward outside them refused; or None.
         reads_tally: set it to False if the rule never reads `evidence.tally`, which saves time.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import torchband as tb
         >>> class TenEach(tb.StopRule):  # a fixed budget, which promises nothing

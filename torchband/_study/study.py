@@ -61,7 +61,7 @@ class Study:
         ValueError: if an argument is out of range, or the combination carries no promise.
         TypeError: if an argument, a name or a level has the wrong type.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import torchband as tb
         >>> random = np.random.default_rng(0)

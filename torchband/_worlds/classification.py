@@ -27,7 +27,7 @@ class ClassificationBandit(Bandit):
     Raises:
         ValueError: if a label is missing or fractional, or there are fewer than two classes.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> bandit = tb.ClassificationBandit([[1, 0], [0, 1], [0, 2]], ["cat", "dog", "dog"])
         >>> bandit.classes

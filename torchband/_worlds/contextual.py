@@ -21,7 +21,7 @@ class ContextualBandit(Bandit):
         noise: as for `LinearBandit`, or "bernoulli" for rewards of 0 and 1, whose means lie in
             [0, 1] and decide the noise.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> sets = [[[1, 0], [0, 1]], [[1, 1], [0, 1]]]
         >>> clicks = [[0.1, 0.3], [0.4, 0.3]]

@@ -20,7 +20,7 @@ class LinearBandit(Bandit):
         noise: "gaussian", "uniform", "rademacher", or (n,) residuals to resample. Each is
             centred and scaled to `noise_std`.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> tb.LinearBandit(theta=[0.6, 0.8], noise_std=0.5)
         LinearBandit(dim=2, unit ball, noise_std=0.5, gaussian)
@@ -103,7 +103,7 @@ class RandomContextBandit(LinearBandit):
         noise_std: the standard deviation of the noise.
         noise: as for `LinearBandit`.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> bandit = tb.RandomContextBandit(6, 12, noise_std=0.5)
         >>> tb.simulate(bandit, tb.LinUCB(), rounds=100, trials=50).trial_regret.shape

@@ -27,7 +27,7 @@ class Bandit(ABC):
             "bernoulli" gives uniform numbers in [0, 1), and declares every reward 0 or 1.
         noise_std: the noise's standard deviation.
 
-    Example:
+    Examples:
         >>> import torch, torchband as tb
         >>> class Curved(tb.Bandit):
         ...     arms = torch.tensor([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])

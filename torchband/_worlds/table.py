@@ -22,7 +22,7 @@ class TableBandit(Bandit):
         noise: as for `LinearBandit`, or "bernoulli" for rewards of 0 and 1, whose means lie in
             [0, 1] and decide the noise.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> bandit = tb.TableBandit([[1, 0], [0, 1]], [0.2, 0.6], noise="bernoulli")
         >>> int(tb.simulate(bandit, tb.Thompson(), rounds=200, trials=100).pulls.argmax())

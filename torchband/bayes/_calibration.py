@@ -37,7 +37,7 @@ class Calibration:
             over up to 256 trials.
         delta: both sets are at level 1 − δ.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> study = tb.bayes.calibration(tb.Uniform(), dim=2, rounds=20, trials=500)
         >>> bool(study.credible_throughout[-1] < 0.95 < study.confidence_throughout[-1])
@@ -85,7 +85,7 @@ def calibration(
     Returns:
         The share of trials in which each set held θ, round by round.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> study = tb.bayes.calibration(tb.Thompson(), dim=2, rounds=20, trials=2000)
         >>> round(study.credible[-1].item(), 2)

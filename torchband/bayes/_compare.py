@@ -73,7 +73,7 @@ def compare(
     Returns:
         The fits and their leave-one-out scores. Print it for tables of them.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> x = [[1.0], [2.0], [3.0], [4.0]]
         >>> result = tb.bayes.compare(x, [2.1, 3.9, 6.2, 7.8], 10.0, methods=["exact"])

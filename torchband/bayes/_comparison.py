@@ -60,7 +60,7 @@ class Comparison:
             weight. None without that fit.
         notes: why a model, a score or a row is missing from the above.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> x = [[1.0], [2.0], [3.0], [4.0]]
         >>> print(tb.bayes.compare(x, [2.1, 3.9, 6.2, 7.8], 10.0, methods=["exact"]))

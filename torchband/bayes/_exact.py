@@ -49,7 +49,7 @@ def from_ridge(
     Raises:
         ValueError: if the source forgets and σ is not given, or if its rows do not determine θ.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> ridge = tb.Ridge(1).update([[1.0], [1.0], [1.0]], [1.0, 2.0, 3.0])
         >>> post = tb.bayes.from_ridge(ridge, noise_std=1.0)

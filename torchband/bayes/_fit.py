@@ -40,7 +40,7 @@ _DRAWS_AT_ONCE = 16  # bounds the memory of a long table
 class ConvergenceWarning(UserWarning):
     """SVI or NUTS has not converged, or κ ran to 0 or infinity; see the `diagnostics`.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> import torchband as tb
         >>> with warnings.catch_warnings(action="ignore", category=tb.bayes.ConvergenceWarning):
@@ -120,7 +120,7 @@ def fit(
         ValueError: if the rows do not determine the unpenalised coefficients, or say nothing of
             a σ or a κ that is to be learnt.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> x = [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]]
         >>> tb.bayes.fit(x, [1.0, 2.0, 3.0], regularizer=1.0, noise_std=0.5).mean

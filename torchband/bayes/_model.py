@@ -51,7 +51,7 @@ def model(
     Returns:
         (*batch, d): the value of the site "theta".
 
-    Example:
+    Examples:
         >>> import torchband.bayes
         >>> import pyro
         >>> traced = pyro.poutine.trace(torchband.bayes.model)

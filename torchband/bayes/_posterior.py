@@ -50,7 +50,7 @@ class Posterior:
         row_weights: (*batch, n) with Student-t noise: how much each row counted. About 1 for an
             ordinary row, and near 0 for an outlier.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> post = tb.bayes.fit([[1.0], [1.0], [1.0]], [1.0, 2.0, 3.0], noise_std=1.0)
         >>> low, high = post.interval(0.95)

@@ -65,7 +65,7 @@ def regress(
         ValueError: if a cell is missing, the rows are too few, or the terms make more than 2,000
             columns; or if the penalty is 0 and the rows cannot tell some terms apart.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> table = {
         ...     "dose": [1, 2, 3, 1, 2, 3],

@@ -35,7 +35,7 @@ class TableFit:
         target: the name of the column that was fitted.
         standardized: whether the penalty saw standardised columns.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> table = {"dose": [1, 2, 3, 4, 5], "signal": [3.1, 4.9, 7.2, 8.8, 11.1]}
         >>> print(tb.bayes.regress(table, "signal", regularizer=0))

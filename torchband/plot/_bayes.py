@@ -45,7 +45,7 @@ def ellipses(
     Returns:
         The Axes.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> table = {"a": [1, 2, 3, 4, 5], "b": [2, 1, 4, 3, 6], "y": [3.2, 2.9, 7.1, 6.8, 11.1]}
         >>> tb.plot.ellipses(tb.bayes.regress(table, "y")).get_xlabel()
@@ -90,7 +90,7 @@ def intervals(comparison: "Comparison | TableFit", *, ax: Axes | None = None) ->
     Returns:
         The Axes.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> table = {"dose": [1, 2, 3, 4, 5], "signal": [3.1, 4.9, 7.2, 8.8, 11.1]}
         >>> ax = tb.plot.intervals(tb.bayes.regress(table, "signal"))
@@ -155,7 +155,7 @@ def eigenvalues(
     Returns:
         The Axes.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> study = tb.bayes.calibration(tb.GreedyOFU(), dim=2, rounds=20, trials=50)
         >>> ax = tb.plot.eigenvalues({"greedy": study})
@@ -178,7 +178,7 @@ def coverage(studies: "Mapping[str, Calibration] | Calibration", *, ax: Axes | N
     Returns:
         The Axes.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> study = tb.bayes.calibration(tb.GreedyOFU(), dim=2, rounds=20, trials=50)
         >>> ax = tb.plot.coverage({"greedy": study})

@@ -62,7 +62,7 @@ def effects(study: "Study", *, figure: Figure | None = None) -> Figure:
     Raises:
         ValueError: if the study has no rows.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> study = tb.Study({"heat": [160, 180, 200]}, "rise", epsilon=0.5)
         >>> study.tell({"heat": [160, 180, 200] * 2, "rise": [4.1, 6.2, 5.0, 3.8, 5.9, 5.3]})

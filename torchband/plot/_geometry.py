@@ -48,7 +48,7 @@ def actions(
     Returns:
         The Axes.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> tb.plot.actions(tb.GreedyOFU(), rounds=50).figure.savefig("actions.png")
     """
@@ -120,7 +120,7 @@ def side_by_side(
     Returns:
         One Axes for each policy.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> policies = {"greedy": tb.GreedyOFU(), "orthogonal": tb.Orthogonal()}
         >>> left, right = tb.plot.side_by_side(policies, rounds=50)

@@ -46,7 +46,7 @@ def regularizer_path(
     Returns:
         The Axes of the coefficients, of the evidence and of the error.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> table = {"dose": [1, 2, 3, 4, 5], "signal": [3.1, 4.9, 7.2, 8.8, 11.1]}
         >>> top, _, _ = tb.plot.regularizer_path(tb.bayes.regress(table, "signal"))

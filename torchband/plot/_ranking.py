@@ -36,7 +36,7 @@ def ranking(study: "Study", top: int = TOP, *, ax: Axes | None = None) -> Axes:
     Raises:
         ValueError: if the study has no rows.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> study = tb.Study({"tin": ["clay", "glass"]}, "rise", epsilon=0.5)
         >>> study.tell({"tin": ["clay", "glass"] * 2, "rise": [4.1, 6.2, 3.8, 5.9]})

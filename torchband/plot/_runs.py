@@ -47,7 +47,7 @@ def error(
     Returns:
         The Axes.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> run = tb.simulate(tb.LinearBandit(3), tb.Orthogonal(), rounds=300, trials=200)
         >>> tb.plot.error(run).figure.savefig("error.png")
@@ -78,7 +78,7 @@ def regret(runs: Runs, *, ax: Axes | None = None) -> Axes:
     Returns:
         The Axes.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> bandit = tb.RandomContextBandit(4, 10)
         >>> policies = {"LinUCB": tb.LinUCB(), "Thompson": tb.Thompson()}
@@ -107,7 +107,7 @@ def stop_times(runs: Runs, *, ax: Axes | None = None) -> Axes:
     Returns:
         The Axes.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> rule = tb.EstimateWithin(0.5, 0.05)
         >>> run = tb.simulate(tb.LinearBandit(3), tb.Orthogonal(), rounds=999, trials=99, stop=rule)
@@ -144,7 +144,7 @@ def pulls(runs: Runs, *, ax: Axes | None = None) -> Axes:
     Returns:
         The Axes.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> bandit = tb.LinearBandit(arms=[[1, 0], [0, 1], [0.9, 0.4]], theta=[2, 0])
         >>> run = tb.simulate(bandit, tb.LinGapE(), rounds=100, trials=50)

@@ -26,7 +26,7 @@ class Complexity:
             where z = x_best − x and gap = ⟨z, θ⟩.
         weights: (K,), a design that attains it.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> complexity = tb.theory.best_arm_complexity([[1, 0], [0, 1]], [1, 0])
         >>> round(complexity.lower_bound(delta=0.05), 1)
@@ -61,7 +61,7 @@ def best_arm_complexity(
     Raises:
         ValueError: if two different arms tie for the best.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> complexity = tb.theory.best_arm_complexity([[1, 0], [0, 1]], [1, 0])
         >>> round(complexity.characteristic_time, 3)

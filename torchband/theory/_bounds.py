@@ -31,7 +31,7 @@ def confidence_radius(
     Returns:
         A float64 tensor with the shape of `rounds`.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> tb.theory.confidence_radius(dim=5, rounds=1000, delta=0.05)
         tensor(6.7016, dtype=torch.float64)
@@ -65,7 +65,7 @@ def regret_bound(
     Returns:
         A float64 tensor with the shape of `rounds`.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> tb.theory.regret_bound(dim=5, rounds=1000, delta=0.05)
         tensor(4365.1116, dtype=torch.float64)
@@ -102,7 +102,7 @@ def error_bound(
     Returns:
         A float64 tensor with the shape of `rounds`.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> tb.theory.error_bound(dim=5, rounds=1000, delta=0.05)
         tensor(0.0958, dtype=torch.float64)
@@ -135,7 +135,7 @@ def orthogonal_mse(
     Returns:
         A float64 tensor with the shape of `rounds`.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> tb.theory.orthogonal_mse(dim=5, rounds=1000)
         tensor(0.0248, dtype=torch.float64)
@@ -165,7 +165,7 @@ def mse_lower_bound(
     Returns:
         A float64 tensor with the shape of `rounds`.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> tb.theory.mse_lower_bound(dim=5, rounds=1000)
         tensor(0.0010, dtype=torch.float64)
@@ -191,7 +191,7 @@ def bayes_risk_bound(
     Returns:
         A float64 tensor with the shape of `rounds`.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> tb.theory.bayes_risk_bound(dim=5, rounds=1000)
         tensor(0.0249, dtype=torch.float64)

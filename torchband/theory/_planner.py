@@ -39,7 +39,7 @@ def sample_size(
     Returns:
         The number of rounds, which is a multiple of `dim`.
 
-    Example:
+    Examples:
         >>> import torchband as tb
         >>> tb.sample_size(5, epsilon=0.1, delta=0.05)
         545
