@@ -80,6 +80,7 @@ plugins:
         python:
           paths: [.]
           options:
+            docstring_options: { returns_multiple_items: false, returns_named_value: false }
             docstring_section_style: list
             extensions: [docs/theme/docstrings.py]
             filters: ["!^_"]
