@@ -60,7 +60,7 @@ def simulate(
             each gets the whole result.
 
     Returns:
-        A `Run`: curves averaged over the trials, and how each trial ended.
+        Curves averaged over the trials, and how each trial ended.
 
     Raises:
         ValueError: if the policy or the rule does not suit the world, or `engine="fused"` cannot

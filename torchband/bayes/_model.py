@@ -49,7 +49,7 @@ def model(
         df: the degrees of freedom of Student-t noise. By default 4.
 
     Returns:
-        (*batch, d): the value of the site "theta".
+        The value of the site "theta", of shape (*batch, d).
 
     Examples:
         >>> import torchband.bayes

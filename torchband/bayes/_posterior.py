@@ -132,7 +132,8 @@ class Posterior:
         """How far this posterior is from `other`, which has the same shape.
 
         Returns:
-            (*batch,): KL(self ‖ other) between the Gaussians with their means and covariances.
+            KL(self ‖ other) between the Gaussians with their means and covariances, of shape
+            (*batch,).
         """
         if other.mean.shape != self.mean.shape:
             raise ValueError(

@@ -94,7 +94,7 @@ class TableFit:
             level: the posterior probability of each interval.
 
         Returns:
-            For each row, under its label: the predicted `mean`, the interval from `low` to `high`
+            For each row, under its label, the predicted `mean`, the interval from `low` to `high`
             for that mean, and the wider one from `new_low` to `new_high` for a single new result.
 
         Raises:
