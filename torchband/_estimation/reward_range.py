@@ -7,6 +7,8 @@ from torch import Tensor
 
 # Half the range, by Hoeffding's lemma.
 BINARY_NOISE_STD = 0.5
+# Fewer rewards than this can all be 0 or 1 on any scale of whole numbers.
+FEWEST_BINARY_ROWS = 10
 
 
 class RewardRange(NamedTuple):

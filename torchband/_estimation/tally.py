@@ -5,6 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+# Sums of the squares of larger rewards could overflow.
+LARGEST_REWARD = 1e100
+
 
 class Tally(NamedTuple):
     """The rewards of each arm. Every field is (trials, K) in float64.

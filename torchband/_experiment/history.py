@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchband._actions.arms import as_fixed_arms
 from torchband._actions.protocol import ActionSet
-from torchband._estimation.reward_range import BINARY_NOISE_STD, RewardRange
+from torchband._estimation.reward_range import BINARY_NOISE_STD, FEWEST_BINARY_ROWS, RewardRange
 from torchband._estimation.settings import Settings
 from torchband._estimation.statistics import SufficientStatistics, rounding_allowance
 from torchband._estimation.tally import Tally
@@ -26,9 +26,6 @@ from torchband._linalg import host
 from torchband._models.record import ArmRecord, OtherRows
 from torchband._stopping.evidence import Evidence
 from torchband._stopping.least_squares import LeastSquares
-
-# Fewer rewards than this can all be 0 or 1 on any scale of whole numbers.
-_BINARY_ROWS = 10
 
 
 class UnlistedRows(NamedTuple):
@@ -148,7 +145,7 @@ class History:
 
     @property
     def is_surely_binary(self) -> bool:
-        return self.is_binary and self.count >= _BINARY_ROWS
+        return self.is_binary and self.count >= FEWEST_BINARY_ROWS
 
     @property
     def noise_std(self) -> float | None:

@@ -9,6 +9,7 @@ from torchband._actions.protocol import ActionSet
 from torchband._base import checks, labelled
 from torchband._estimation.one_row import plain_numbers
 from torchband._estimation.rows import NewRows
+from torchband._estimation.tally import LARGEST_REWARD
 from torchband._experiment.history import History
 from torchband._experiment.matching import ArmMatcher
 from torchband._experiment.pending import NO_ARM
@@ -16,7 +17,6 @@ from torchband._experiment.state import ExperimentState
 from torchband._stopping.protocol import StopRule, require_within_bounds
 
 CPU = torch.device("cpu")
-_LARGEST_TALLIED = 1e100
 
 
 def measurements(
@@ -29,9 +29,9 @@ def measurements(
         NewRows.read(rows, rewards, None, (), history.actions.dim)  # which names the fault
     rows = rows.reshape(-1, history.actions.dim)
     _require_in_span("x", rows, history, stop)
-    if history.keeps_record and np.abs(rewards).max(initial=0) > _LARGEST_TALLIED:
+    if history.keeps_record and np.abs(rewards).max(initial=0) > LARGEST_REWARD:
         raise ValueError(
-            f"y must be at most {_LARGEST_TALLIED:g} in size, as the arms' tally sums its "
+            f"y must be at most {LARGEST_REWARD:g} in size, as the arms' tally sums its "
             f"squares, got {rewards.flat[np.abs(rewards).argmax()]:g}; rescale it"
         )
     require_within_bounds(stop, "y", torch.from_numpy(rewards))

@@ -7,23 +7,20 @@ import numpy as np
 import torch
 
 from torchband._actions.arms import Arms
-from torchband._estimation.reward_range import BINARY_NOISE_STD
+from torchband._estimation.reward_range import BINARY_NOISE_STD, FEWEST_BINARY_ROWS
 from torchband._estimation.tally import Tally
 from torchband._factors.factors import Factor
 from torchband._factors.features import NEGLIGIBLE, Features
 from torchband._factors.limits import require_room
 from torchband._models.blocks import BlockedPosterior
-from torchband._models.protocol import Posterior
+from torchband._models.protocol import Model, Posterior
 from torchband._models.random_effects import RandomEffectsPosterior
 from torchband._models.record import ArmRecord, OtherRows
 from torchband._models.rows import NO_CANDIDATE, Rows, tally_of
 from torchband._models.variance_components import RandomEffects
 
-# Fewer results than this can all be 0 or 1 on any scale of whole numbers.
-FEWEST_BINARY_ROWS = 10
 
-
-class LinearModel:
+class LinearModel(Model):
     """For the candidates `settings` (K, factors).
 
     Args:
@@ -49,7 +46,10 @@ class LinearModel:
         self.arms = Arms(torch.from_numpy(self._features.arms), torch.device("cpu"))
 
     def fit(self, rows: Rows) -> Posterior:
-        record = self.record(rows)
+        return self.fit_summed(rows, self.record(rows))
+
+    def fit_summed(self, rows: Rows, record: ArmRecord) -> Posterior:
+        """For a caller that already has `record(rows)`."""
         if rows.blocks is not None and len(rows):
             return BlockedPosterior(record, *self._cells(rows), rows.blocks, rows.rewards)
         if self._noise_std is None and rows.are_binary:
@@ -73,9 +73,10 @@ class LinearModel:
 
     def unused_count(self, rows: Rows) -> int:
         """How many rows inform nothing, as they lie outside the candidates' span."""
-        excess = self._features_of_others(rows)[1]
-        is_used = self._may_combine(rows) or rows.blocks is not None
-        return 0 if is_used else int(excess.any(1).sum())
+        if self._may_combine(rows) or rows.blocks is not None:
+            return 0
+        _, excess = self._features_of_others(rows)
+        return int(excess.any(1).sum())
 
     def _may_combine(self, rows: Rows) -> bool:
         """A combination of results would leave their bounds, and would not be 0 or 1."""

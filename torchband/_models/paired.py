@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchband._models.protocol import Differences, Posterior
+from torchband._models.protocol import Differences, Model, Posterior
 from torchband._models.rows import Rows
 from torchband._models.sample_means import FEWEST_ITEMS, SampleMeans, average, item_variances
 from torchband._models.score_table import ItemOrder, ScoreTable
@@ -19,7 +19,7 @@ from torchband._models.score_table import ItemOrder, ScoreTable
 _CHANCE_BEYOND_AN_ESTIMATE = 0.025
 
 
-class PairedModel:
+class PairedModel(Model):
     def __init__(self, candidate_count: int, order: ItemOrder) -> None:
         self._candidate_count = candidate_count
         self._order = order

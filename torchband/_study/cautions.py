@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchband._base.warnings import MisfitWarning
-from torchband._models.linear import FEWEST_BINARY_ROWS
+from torchband._estimation.reward_range import FEWEST_BINARY_ROWS
 from torchband._models.rows import NO_CANDIDATE, Rows
 from torchband._models.variance_components import CONFIRMATIONS
 from torchband._study.options import Options

@@ -8,13 +8,13 @@ import pandas as pd
 import torch
 
 from torchband._base import checks
+from torchband._estimation.tally import LARGEST_REWARD
 from torchband._factors.candidates import plain_name
 from torchband._factors.factors import as_numbers
 from torchband._study.ranking import Objective
 
 RULES = ("probably-best", "model-free")
 AUTO = "auto"
-_LARGEST_RESULT = 1e100
 
 
 @dataclass(frozen=True)
@@ -80,10 +80,10 @@ class Options:
 
     def checked_results(self, column: pd.Series) -> np.ndarray:
         results = as_numbers(column)
-        if np.abs(results).max(initial=0) > _LARGEST_RESULT:
+        if np.abs(results).max(initial=0) > LARGEST_REWARD:
             row = int(np.abs(results).argmax())
             raise ValueError(
-                f"{self.target!r} in row {column.index[row]} must be at most {_LARGEST_RESULT:g} "
+                f"{self.target!r} in row {column.index[row]} must be at most {LARGEST_REWARD:g} "
                 f"in size, as its squares are summed, got {results[row]:g}; rescale it"
             )
         if self.bounds is not None:

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchband._estimation.reward_range import FEWEST_BINARY_ROWS
 from torchband._factors.factors import Factor
 from torchband._models.gaussian_process.kernel import coordinates, is_ranked
 from torchband._models.gaussian_process.observations import observe
 from torchband._models.gaussian_process.posterior import Measured, ProcessPosterior
 from torchband._models.gaussian_process.process import Process
-from torchband._models.linear import FEWEST_BINARY_ROWS
+from torchband._models.protocol import Model
 from torchband._models.rows import NO_CANDIDATE, Rows, tally_of
 
 MOST_FACTORS = 50
@@ -36,7 +37,7 @@ class CellLayout(NamedTuple):
     blocks: Tensor
 
 
-class GaussianProcess:
+class GaussianProcess(Model):
     """For the candidates `settings` (K, factors). `noise_std` is σ, or None to learn it."""
 
     def __init__(

@@ -25,7 +25,7 @@ class LinearSearch(Search):
 
     @cached_property
     def posterior(self) -> Posterior:
-        return self.problem.linear_model.fit(self.rows)
+        return self.problem.linear_model.fit_summed(self.rows, self._record)
 
     @cached_property
     def standing(self) -> Standing:
